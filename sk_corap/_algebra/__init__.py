@@ -1,0 +1,1 @@
+"""Algebra on arrays that are small, or one block of a large one."""

@@ -1,0 +1,113 @@
+"""Small matrix problems that must never fail on singular input.
+
+LAPACK is called directly: a fit makes thousands of these calls, on matrices so small that the
+checks in `numpy.linalg` cost more than the arithmetic.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, get_lapack_funcs
+
+from .._typing import Array, Shape
+
+TINY = 1e-150  # guards divisions; its square is still a normal number
+
+
+@cache
+def _lapack(name: str, dtype: np.dtype) -> Any:
+    return get_lapack_funcs(name, dtype=dtype)
+
+
+def double(dtype: np.dtype) -> np.dtype:
+    """Return the double-precision dtype of the same field, real or complex."""
+    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def single(dtype: np.dtype) -> np.dtype:
+    """Return the single-precision dtype of the same field, real or complex."""
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def gaussian(rng: np.random.Generator, shape: Shape, dtype: np.dtype) -> Array:
+    """Draw standard normal entries in double precision, complex if `dtype` is."""
+    real = rng.standard_normal(shape)
+    return real + 1j * rng.standard_normal(shape) if dtype.kind == "c" else real
+
+
+def orthonormalize(columns: Array) -> Array:
+    """Return orthonormal columns whose span holds that of `columns`."""
+    columns = columns.astype(double(columns.dtype), copy=False)
+    if len(columns) > 4 * columns.shape[1] and columns.size > 4096:
+        # Cholesky QR, twice, runs at the speed of matrix products when it is safe.
+        once = _cholesky_qr(columns)
+        if once is not None and (twice := _cholesky_qr(once)) is not None:
+            return twice
+    packed, tau, _, _ = _lapack("geqrf", columns.dtype)(columns)
+    return _lapack("orgqr", columns.dtype)(packed[:, : len(tau)], tau, overwrite_a=True)[0]
+
+
+def _cholesky_qr(columns: Array) -> Array | None:
+    upper, failed = _lapack("potrf", columns.dtype)(columns.conj().T @ columns)
+    pivots = upper.diagonal().real
+    if failed or pivots.min() < 1e-6 * pivots.max():
+        return None
+    return columns @ _lapack("trtri", columns.dtype)(upper)[0]
+
+
+def leading_eigenpairs(hermitian: Array, count: int) -> tuple[Array, Array]:
+    """Return the `count` largest eigenvalues, descending, and their vectors."""
+    length = len(hermitian)
+    hermitian = hermitian.astype(double(hermitian.dtype), copy=False)
+    if length > max(4 * count, 100):
+        values, vectors = eigh(hermitian, subset_by_index=(length - count, length - 1))
+    else:
+        values, vectors = np.linalg.eigh(hermitian)
+    return values[: -count - 1 : -1], np.ascontiguousarray(vectors[:, : -count - 1 : -1])
+
+
+def solve_damped(rhs: Array, gram: Array, damping: float) -> Array:
+    """Solve ``x @ (gram + damping * diag(gram)) = rhs`` for a positive semidefinite `gram`.
+
+    `gram` is (rank, rank), or (len(rhs), rank, rank) to give each row its own.
+    """
+    rank = gram.shape[-1]
+    if gram.ndim == 3:
+        # A row's own diagonal may vanish where its entries are missing, so damp by the mean.
+        diagonal = np.einsum("irr->r", gram).real / len(gram)
+        shifted = gram + np.diag(damping * diagonal + TINY)
+        return np.linalg.solve(shifted.transpose(0, 2, 1), rhs[:, :, None])[:, :, 0]
+    shifted = gram.copy()
+    diagonal = shifted.reshape(-1)[:: rank + 1]
+    diagonal *= 1 + damping
+    diagonal += TINY
+    tall = len(rhs) > 2 * rank > 16  # then inverting and multiplying beats substitution
+    right = np.eye(rank, dtype=gram.dtype) if tall else rhs.T
+    _, solution, failed = _lapack("posv", gram.dtype)(shifted.T, right, overwrite_a=True)
+    if failed:
+        return solve_min_norm(rhs, gram, 1e-12 * np.abs(gram).max())
+    return rhs @ solution.T if tall else solution.T
+
+
+def solve_min_norm(rhs: Array, gram: Array, cutoff: float) -> Array:
+    """Solve ``x @ gram = rhs`` with least norm, treating eigenvalues under `cutoff` as zero."""
+    values, vectors = np.linalg.eigh(gram)
+    inverse = (values > cutoff) / np.maximum(values, max(cutoff, TINY))
+    pseudo = (vectors * inverse[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+    return times_gram(rhs, pseudo)
+
+
+def times_gram(rows: Array, gram: Array) -> Array:
+    """Multiply each row by `gram`, or by its own matrix if `gram` is a stack."""
+    return rows @ gram if gram.ndim == 2 else (rows[:, None, :] @ gram)[:, 0]
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the Euclidean norm of each column."""
+    return np.sqrt(np.einsum("ir,ir->r", matrix.conj(), matrix).real)
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Scale each column to unit norm; zero columns stay zero."""
+    return matrix / np.maximum(column_norms(matrix), TINY)

@@ -1,0 +1,125 @@
+"""Quantities of a CP model that need only its factors."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from .._typing import Array, Factors, Shape
+from .matrices import TINY, column_norms, solve_damped, unit_columns
+
+
+def gram(factor: Array) -> Array:
+    """Return ``factor.T @ conj(factor)``, as it enters ``A @ gram = mttkrp``."""
+    return factor.T @ factor.conj()
+
+
+def hadamard(matrices: Sequence[Array], *skipped: int) -> Array:
+    """Return the entrywise product of the matrices, but for those at the `skipped` positions."""
+    rest = [matrix for at, matrix in enumerate(matrices) if at not in skipped]
+    return reduce(np.multiply, rest) if rest else np.ones_like(matrices[0])
+
+
+def pair_products(factor: Array) -> Array:
+    """Return the products of column pairs r <= s, of shape (length, rank (rank + 1) / 2).
+
+    The MTTKRP of a mask with these holds each row's own Gram matrix: see `unpack_grams`.
+    """
+    first, second = _pairs(factor.shape[1])
+    return factor[:, first].conj() * factor[:, second]
+
+
+def unpack_grams(packed: Array, rank: int) -> Array:
+    """Turn upper triangles of shape (length, pairs) into matrices (length, rank, rank)."""
+    first, second = _pairs(rank)
+    grams = np.empty((len(packed), rank, rank), packed.dtype)
+    grams[:, second, first] = packed.conj()
+    grams[:, first, second] = packed
+    return grams
+
+
+def _pairs(rank: int) -> tuple[Array, ...]:
+    index = np.arange(rank)
+    return np.nonzero(index[:, None] <= index)
+
+
+def component_weights(factors: Sequence[Array]) -> Array:
+    """Return the norm of each rank-1 term."""
+    return hadamard([column_norms(factor) for factor in factors])
+
+
+def congruence(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """Return the cosines between the rank-1 terms of two models, of shape (rank, rank)."""
+    return hadamard([unit_columns(a).T @ unit_columns(b).conj() for a, b in zip(first, second)])
+
+
+def most_opposed(factors: Sequence[Array]) -> tuple[float, int, int]:
+    """Return the lowest cosine between two terms of a model, and the two terms."""
+    cosines = congruence(factors, factors).real
+    first, second = np.unravel_index(cosines.argmin(), cosines.shape)
+    return float(cosines[first, second]), int(first), int(second)
+
+
+def usefulness(factors: Sequence[Array]) -> Array:
+    """Return how much the squared residual would grow without each component: (order, rank).
+
+    Row n lets the other components make up for it in mode n. So a duplicate is worth nothing in
+    some row, whatever its weight.
+    """
+    grams = [gram(factor) for factor in factors]
+    identity = np.eye(len(grams[0]), dtype=grams[0].dtype)
+    losses = [
+        own.diagonal().real / solve_damped(identity, hadamard(grams, mode), 1e-12).diagonal().real
+        for mode, own in enumerate(grams)
+    ]
+    return np.array(losses)
+
+
+def degrees_of_freedom(shape: Shape, rank: int) -> int:
+    """Return the number of free parameters of a CP model."""
+    return rank * (sum(shape) - len(shape) + 1)
+
+
+def noise_ceiling(shape: Shape) -> float:
+    """Bound what one rank-1 term can explain of white noise with unit variance."""
+    return sum(length**0.5 for length in shape) ** 2
+
+
+def balance(factors: Sequence[Array]) -> Factors:
+    """Give each component the same norm in every mode. One of weight zero stays as it is."""
+    norms = np.array([column_norms(factor) for factor in factors])
+    alive = norms.min(axis=0) > TINY
+    norms = np.where(alive, norms, 1.0)
+    mean = np.exp(np.log(norms).mean(axis=0))
+    return [factor * (mean / norm) for factor, norm in zip(factors, norms)]
+
+
+def leading_phase(factor: Array) -> Array:
+    """Return the sign or phase of each column's first entry of (nearly) largest magnitude.
+
+    The slack keeps rounding from deciding between entries that tie, as in a sine wave.
+    """
+    size = np.abs(factor)
+    rows = (size >= 0.999 * size.max(axis=0)).argmax(axis=0)
+    entries = factor[rows, np.arange(factor.shape[1])]
+    entries = np.where(np.abs(entries) > TINY, entries, 1)
+    return entries / np.abs(entries)
+
+
+def standard_form(factors: Sequence[Array], signed_mode: int | None) -> tuple[Array, Factors]:
+    """Split a model into weights and unit columns, without reordering the components.
+
+    Every mode but `signed_mode` gets a real, positive leading entry, and that one takes up the
+    sign or phase. With None, signs stay. A zero column becomes a constant one.
+    """
+    weights = component_weights(factors)
+    units = [
+        np.where(column_norms(factor) > TINY, unit_columns(factor), len(factor) ** -0.5)
+        for factor in factors
+    ]
+    if signed_mode is not None:
+        for mode in set(range(len(units))) - {signed_mode}:
+            phase = leading_phase(units[mode])
+            units[mode] = units[mode] * phase.conj()
+            units[signed_mode] = units[signed_mode] * phase
+    return weights, units

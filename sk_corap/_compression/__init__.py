@@ -1,0 +1,1 @@
+"""From the big tensor to small cores and the bases that lead back."""

@@ -1,0 +1,58 @@
+"""What every compression returns."""
+
+from dataclasses import dataclass
+
+from .._algebra.matrices import double
+from .._sources.tensor import Bases, Tensor
+from .._typing import Array, Factors, Shape
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A tensor's coordinates in orthonormal bases. A mode with no basis is left as it was."""
+
+    tensor: Tensor
+    bases: Bases
+
+    @classmethod
+    def core(cls, coordinates: Array, bases: Bases) -> "Projection":
+        """Hold a core (the paper's G) in double precision, as the solvers need it."""
+        return cls(Tensor.of(coordinates.astype(double(coordinates.dtype), order="C")), bases)
+
+    def expand(self, factors: Factors) -> Factors:
+        """Project factors of the coordinates back to the full size."""
+        return [self.bases[m] @ f if m in self.bases else f for m, f in enumerate(factors)]
+
+    def reduce(self, factors: Factors) -> Factors:
+        """Project full-size factors on the bases."""
+        return [self.bases[m].conj().T @ f if m in self.bases else f for m, f in enumerate(factors)]
+
+
+@dataclass(frozen=True)
+class Compression:
+    """Cores that have the same basis in one mode.
+
+    Attributes
+    ----------
+    cores : list of Projection
+        The paper's G(m), with U(m), V(m) and W.
+    shared_mode : int
+        The mode of W.
+    halfway : Projection or None
+        The tensor projected on W alone (Y), where the method makes it. It is less biased than a
+        core, and far cheaper to refine on than the full tensor.
+    """
+
+    cores: list[Projection]
+    shared_mode: int
+    halfway: Projection | None = None
+
+
+def choose_shared_mode(shape: Shape) -> int:
+    """Choose the longest mode, which leaves the least after one projection.
+
+    The samples must win clearly, since files are cut along them and summing across the cuts is
+    dear. The layout has no say, so that every copy of the data gives the same model.
+    """
+    longest = max(range(len(shape) - 1, 0, -1), key=shape.__getitem__)
+    return 0 if shape[0] > 2 * shape[longest] else longest

@@ -1,0 +1,120 @@
+"""The fast path: project the shared mode first, and take every core from the result.
+
+Two passes make any number of cores. The first sums slices into buckets, at the speed of memory,
+to find the shared basis W. The second gives ``Y = T x W^H``, which is small and has lost most of
+the noise.
+"""
+
+from collections.abc import Sequence
+from math import ceil, prod
+
+import numpy as np
+
+from .._algebra.matrices import double, single
+from .._memory import reduced_budget
+from .._sources.tensor import Bases, Buckets, Tensor
+from .._typing import Array, Shape
+from .cores import Compression, Projection, choose_shared_mode
+from .subspaces import random_bases
+
+_SHRINK = 8  # the CountSketch is at least this many times smaller than the tensor
+_MOST_SKETCH_ENTRIES = 2**23  # W's accuracy depends on this number, not on the tensor's size
+_LARGE = 2**24  # entries from which single precision saves noticeable time
+_SINGLE_RANGE = 1e-4  # the smallest ratio of eigenvalues that single precision resolves well
+
+
+def sequential_compression(
+    tensor: Tensor, rank: int, width: int, orders: Sequence[int], rng: np.random.Generator
+) -> Compression:
+    """Survey the tensor, and compress it to one core for each power order."""
+    shared = choose_shared_mode(tensor.shape)
+    first_modes = _first_modes(tensor, shared, width)
+    plans = [_buckets(tensor.shape, mode, wide, rng) for mode, wide in first_modes.items()]
+    sketches = tensor.survey(plans)
+
+    first_bases, dtype = {}, tensor.dtype
+    for mode, wide in first_modes.items():
+        first_bases[mode], dtype = _sketched_basis(
+            tensor, sketches.pop(0), mode, wide, rank, orders[-1], rng
+        )
+    coarse = tensor.astype(min(dtype, tensor.dtype, key=lambda kind: kind.itemsize))
+    halfway = Projection(Tensor.of(coarse.project(first_bases)) if first_bases else tensor, first_bases)
+
+    modes = [mode for mode, length in enumerate(halfway.tensor.shape) if length > width]
+    modes.sort(key=halfway.tensor.shape.__getitem__)
+    precise = halfway.tensor.astype(dtype) if first_bases else tensor
+    cores = _cores(precise, first_bases, modes, width, orders, rng)
+    return Compression(cores, shared, halfway if first_bases else None)
+
+
+def _first_modes(tensor: Tensor, shared: int, width: int) -> dict[int, int]:
+    """Choose the modes that the second pass projects, and their widths.
+
+    That is the shared mode alone, unless Y would be too large. Then further modes join it, with
+    room to spare so that the M projections still have directions to choose from.
+    """
+    shape, budget = list(tensor.shape), reduced_budget() // tensor.dtype.itemsize
+    others = sorted(set(range(len(shape))) - {shared}, key=lambda mode: (-shape[mode], -mode))
+    chosen = {}
+    for mode in (shared, *others):
+        wide = width if mode == shared else 2 * width
+        if shape[mode] > wide and (mode == shared or prod(shape) > budget):
+            chosen[mode] = shape[mode] = wide
+    return chosen
+
+
+def _buckets(shape: Shape, kept: int, width: int, rng: np.random.Generator) -> Buckets:
+    """Plan a CountSketch that leaves mode `kept` whole.
+
+    The samples are summed last of all, so that a component in only a few of them stays as strong
+    as any. Weights of unequal size keep equal slices from cancelling.
+    """
+    n_fibres = prod(shape) // shape[kept]
+    wanted = min(n_fibres // _SHRINK, _MOST_SKETCH_ENTRIES // shape[kept])
+    shrink = n_fibres / max(wanted, 4 * width, 2**15 // shape[kept])
+    plan = {}
+    for mode in (*range(1, len(shape)), 0):
+        size = min(ceil(shrink - 0.5), shape[mode])
+        if mode != kept and size > 1:
+            weights = rng.uniform(0.6, 1.4, shape[mode]) * rng.choice([-1.0, 1.0], shape[mode])
+            plan[mode] = size, weights
+            shrink /= shape[mode] / ceil(shape[mode] / size)
+    return plan
+
+
+def _sketched_basis(
+    tensor: Tensor,
+    sketch: Array,
+    mode: int,
+    width: int,
+    rank: int,
+    order: int,
+    rng: np.random.Generator,
+) -> tuple[Array, np.dtype]:
+    """Return a basis from the sketch, and the precision that resolves its `rank` directions."""
+    if tensor.size >= _LARGE:
+        dtype = single(tensor.dtype)
+        (basis,), spectrum = random_bases(Tensor.of(sketch).astype(dtype), mode, width, [order], rng)
+        if spectrum[rank - 1] > _SINGLE_RANGE * spectrum[0]:
+            return basis, dtype
+    dtype = double(tensor.dtype)
+    return random_bases(Tensor.of(sketch).astype(dtype), mode, width, [order], rng)[0][0], dtype
+
+
+def _cores(
+    tensor: Tensor,
+    bases: Bases,
+    modes: list[int],
+    width: int,
+    orders: Sequence[int],
+    rng: np.random.Generator,
+) -> list[Projection]:
+    """Project `modes` one after another, each from what the ones before have left."""
+    if not modes:
+        return [Projection.core(tensor.project({}), bases)] * len(orders)
+    mode, cores = modes[0], []
+    for order, basis in zip(orders, random_bases(tensor, mode, width, orders, rng)[0]):
+        reduced = Tensor.of(tensor.project({mode: basis}))
+        joined = {**bases, mode: bases[mode] @ basis if mode in bases else basis}
+        cores += _cores(reduced, joined, modes[1:], width, [order], rng)
+    return cores

@@ -1,0 +1,1 @@
+"""The public entry points. They validate, call the stages and store the result."""

@@ -1,0 +1,115 @@
+"""The estimator for coupled random projections."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _validation as check
+from .._compression.cores import Compression
+from .._compression.independent import independent_compression
+from .._compression.sequential import sequential_compression
+from .._sources.tensor import Tensor
+from .._typing import Seed, Shape
+from .base import BaseCPD
+from .docstrings import shared_docs
+
+
+class RandomProjectionCPD(BaseCPD):
+    """Compression by random projections of rising power order."""
+
+    oversample: int
+    n_power_iter: int
+    sketch: str
+
+    def _n_cores(self) -> int:
+        return 1
+
+    def _core_sizes(self) -> tuple[int, int]:
+        check.integer(self.n_power_iter, "n_power_iter", 0)
+        check.choice(self.sketch, "sketch", ("sequential", "independent"))
+        return check.integer(self.oversample, "oversample", 0), self._n_cores()
+
+    def _compress(self, tensor: Tensor, width: int, rng: np.random.Generator) -> Compression:
+        orders = range(self.n_power_iter, self.n_power_iter + self._n_cores())
+        if self.sketch == "independent":
+            return independent_compression(tensor, width, orders, rng)
+        return sequential_compression(tensor, width - self.oversample, width, orders, rng)
+
+
+@shared_docs()
+class CoRAPCPD(RandomProjectionCPD):
+    """CP (PARAFAC) decomposition by coupled random projections.
+
+    The tensor is sketched into `M` small cores that share one factor. They are decomposed
+    together, and the best estimate is projected back and refined on the full tensor.
+
+    Parameters
+    ----------
+    <rank>
+    M : int, default=2
+        The number of coupled projections, and so of cores.
+    <oversample>
+    n_power_iter : int, default=2
+        The power order of the first projection. Projection m has order ``n_power_iter + m - 1``.
+    <sketch>
+    fusion : {"fit", "core"}, default="fit"
+        Keep the estimate that fits the full tensor best, or its own core best (the paper's rule).
+    <parameters>
+
+    Attributes
+    ----------
+    <attributes>
+
+    See Also
+    --------
+    RAPCPD : One random projection.
+    CompressedCPD : Compression by the multilinear SVD.
+    DirectCPD : The solver on the full tensor.
+
+    Notes
+    -----
+    The algorithm of Wang, Wang, Gong, Lin and Xiang, "A Coupled Random Projection Approach to
+    Large-Scale Canonical Polyadic Decomposition", is exactly
+    ``CoRAPCPD(R, M, p, 1, sketch="independent", fusion="core", refine=0)``.
+
+    Examples
+    --------
+    >>> from sk_corap import CoRAPCPD
+    >>> from sk_corap.datasets import make_noisy_cp
+    >>> X, truth = make_noisy_cp((40, 30, 20), rank=3, noise=0.1, random_state=0)
+    >>> model = CoRAPCPD(rank=3, random_state=0)
+    >>> model.fit_transform(X).shape
+    (40, 3)
+    >>> round(model.score(X), 2)
+    0.9
+    """
+
+    M: int
+    fusion: str
+
+    def __init__(
+        self,
+        rank: int = 2,
+        M: int = 2,
+        oversample: int = 10,
+        n_power_iter: int = 2,
+        *,
+        sketch: str = "sequential",
+        solver: str = "auto",
+        fusion: str = "fit",
+        refine: int | str = "auto",
+        nonnegative: bool | list[int] = False,
+        sample_shape: Shape | None = None,
+        n_init: int = 1,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def _n_cores(self) -> int:
+        return check.integer(self.M, "M", 1)
+
+    def _own_options(self) -> dict[str, Any]:
+        return {"fusion": check.choice(self.fusion, "fusion", ("fit", "core"))}

@@ -1,0 +1,88 @@
+"""The parts of the numpydoc that all four estimators share."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_RANK = """rank : int, default=2
+        The number of components, R. It may exceed a mode's length."""
+
+_OVERSAMPLE = """oversample : int, default=10
+        Each mode is compressed to ``rank + oversample`` directions (R'), or left whole if it is
+        no longer than that."""
+
+_SKETCH = """sketch : {"sequential", "independent"}, default="sequential"
+        "sequential" projects one mode first and sketches the others from the result, in two
+        passes. "independent" sketches every mode from the full tensor, as in the paper."""
+
+_PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
+        Alternating least squares with momentum, or damped Gauss-Newton. "auto" starts with ALS,
+        and changes to NLS if that is slow. Constraints and holes always use ALS.
+    refine : int or "auto", default="auto"
+        The most sweeps over the full tensor at the end. "auto" stops when they no longer pay, and
+        searches the full residual if a component seems lost. 0 is the paper's method.
+    nonnegative : bool or list of int, default=False
+        Keep the factors of all modes, or of the listed ones, non-negative. Samples are mode 0.
+    sample_shape : tuple of int, default=None
+        Read the rows of 2-D input as tensors of this shape, in C order.
+    n_init : int, default=1
+        The number of starts. They share one compression, and the best fit is kept.
+    max_iter : int, default=500
+        The most iterations of one run of the solver, and the most sweeps of ``refine="auto"``.
+    tol : float, default=<tol>
+        The solver stops when an iteration lowers its squared residual by less than this share.
+    random_state : int, RandomState or Generator, default=None
+        The seed. NumPy's global generator is never used.
+    verbose : int, default=0
+        1 shows the stages and a progress bar on standard error."""
+
+_ATTRIBUTES = """weights_ : ndarray of shape (rank,)
+        The norm of each component: real, non-negative and descending.
+    factors_ : list of ndarray of shape (length, rank)
+        One matrix of unit columns for each mode, samples first. Each column's largest entry is
+        real and positive, except in the first unconstrained mode, which takes up the sign.
+    relative_fit_ : float
+        ``1 - |X - model| / |X|`` over the observed entries of the training tensor.
+    m_opt_ : int
+        The core that fusion chose, from 1.
+    n_iter_ : int
+        The iterations of the solver's last run.
+    n_passes_ : int
+        How often the fit read the tensor.
+    loss_curve_ : ndarray of shape (n_iter_,)
+        The relative residual of what the solver decomposed, after each iteration.
+    fit_curve_ : ndarray of shape (n_sweeps,)
+        The relative fit after each sweep over the full tensor.
+    mode_names_ : list of str
+        The names of the modes: an xarray's dimensions, or "mode 0", "mode 1", ...
+    mode_coords_ : list of ndarray
+        The labels along each mode. An array is empty where the input had none.
+    n_features_in_ : int
+        The length of axis 1 of the input.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if the input was a data frame with string names.
+    format_version_ : int
+        The version of the stored form, which later releases can open."""
+
+
+def shared_docs(tol: str = "1e-4") -> Callable[[Class], Class]:
+    """Fill the placeholders in an estimator's docstring."""
+    parts = {
+        "<rank>": _RANK,
+        "<oversample>": _OVERSAMPLE,
+        "<sketch>": _SKETCH,
+        "<parameters>": _PARAMETERS.replace("<tol>", tol),
+        "<attributes>": _ATTRIBUTES,
+    }
+
+    def fill(cls: Class) -> Class:
+        text = cls.__doc__ or ""
+        # Python 3.13 strips a docstring's indentation, so the parts must lose theirs too.
+        indent = "\n    " if "\n    <rank>" in text else "\n"
+        for placeholder, part in parts.items():
+            text = text.replace(placeholder, part.replace("\n    ", indent))
+        cls.__doc__ = text
+        return cls
+
+    return fill

@@ -1,0 +1,69 @@
+"""Decompose the cores together, and choose one core's estimate of the full factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.models import degrees_of_freedom
+from .._compression.cores import Compression, Projection
+from .._solvers.coupled import coupled_start
+from .._solvers.minimize import Solution, minimize
+from .._solvers.problem import Problem
+from .._solvers.single import decompose
+from .._solvers.targets import Target
+from .._typing import Factors
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Fused:
+    """The chosen core (number `index`, from 0), and its factors at full size."""
+
+    index: int
+    core: Projection
+    factors: Factors
+    core_sq_residual: float
+
+    @property
+    def core_variance(self) -> float:
+        """The residual's mean square inside the core: the noise level, if the noise is white."""
+        core = self.core.tensor
+        free = core.size - degrees_of_freedom(core.shape, self.factors[0].shape[1])
+        return self.core_sq_residual / max(free, core.size / 2)
+
+
+def decompose_cores(
+    compression: Compression, options: Options, rng: np.random.Generator, first_try: bool
+) -> Solution:
+    """Compute the coupled CPD, starting from the core that holds most of the tensor."""
+    cores, mode = compression.cores, compression.shared_mode
+    tensors = [core.tensor for core in cores]
+    lead = int(np.argmax([tensor.sq_norm for tensor in tensors]))
+    solution = decompose(tensors[lead], options.rank, options.settings, rng, first_try)
+
+    def through_bases(number: int) -> Factors:
+        factors = cores[number].reduce(cores[lead].expand(solution.models[0]))
+        factors[mode] = solution.models[0][mode]
+        return factors
+
+    start = coupled_start(tensors, mode, lead, solution, through_bases)
+    return minimize(Problem([Target(t) for t in tensors], mode), start, options.settings)
+
+
+def fuse(compression: Compression, solution: Solution, rule: str) -> Fused:
+    """Choose a core, and project its factors back.
+
+    The paper's rule, "core", takes the smallest residual inside a core, which favours a core that
+    has missed signal. "fit" takes the smallest on the full tensor T, which costs nothing more:
+    it is ``|T|^2 - |G|^2 + |G - model|^2``.
+    """
+    cores = compression.cores
+    inside = np.array(
+        [
+            Problem([Target(core.tensor)], compression.shared_mode).sq_residual([model])
+            for core, model in zip(cores, solution.models)
+        ]
+    )
+    captured = np.array([core.tensor.sq_norm for core in cores])
+    index = int(np.argmin(inside if rule == "core" else inside - captured))
+    return Fused(index, cores[index], cores[index].expand(solution.models[index]), inside[index])

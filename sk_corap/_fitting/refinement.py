@@ -1,0 +1,99 @@
+"""Sweeps over the full tensor, for as long as they pay.
+
+A sweep pays while its gain is more than a small share of ``parameters x noise variance``, which
+is the squared error that the noise leaves in the best model anyway. For real data, whose residual
+is not white, the variance is taken inside the core, where it is largest.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from .._algebra.matrices import single
+from .._algebra.models import degrees_of_freedom
+from .._compression.cores import Projection
+from .._solvers.als import als_steps
+from .._solvers.problem import Problem, Step
+from .._solvers.targets import ImputedTarget, ProjectedTarget, Target, exact_target
+from .._sources.tensor import Tensor
+from .._typing import Factors
+from .options import Options
+
+_SHARE_OF_NOISE = 0.01
+_SHARE_OF_RESIDUAL = 1e-3  # a gain above this share always pays
+_EXACT_MASK_COST = 2**31  # entries x rank^2 up to which holes get exact normal equations
+_IMPUTED_SWEEPS = 8  # after these, imputation is too slow to be the cheaper way
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The last step, the squared residual after each sweep, and whether sweeps stopped paying."""
+
+    step: Step
+    history: list[float]
+    settled: bool
+
+    @property
+    def factors(self) -> Factors:
+        """The refined factors."""
+        return self.step.models[0]
+
+
+class Refiner:
+    """Refines models of one tensor. Every sweep ends with the samples' factor."""
+
+    def __init__(self, tensor: Tensor, options: Options, core_variance: float) -> None:
+        self.tensor = tensor
+        self.options = options
+        # Zeros in place of holes would count as noise in the core.
+        self.core_variance = 0.0 if tensor.decoder.has_missing else core_variance
+
+    def worthwhile(self, sq_residual: float) -> float:
+        """Return the smallest gain that pays for a pass."""
+        variance = max(self.core_variance, sq_residual / self.tensor.n_observed)
+        noise = degrees_of_freedom(self.tensor.shape, self.options.rank) * variance
+        return min(_SHARE_OF_NOISE * noise, _SHARE_OF_RESIDUAL * sq_residual)
+
+    def from_halfway(self, halfway: Projection, factors: Factors, most: int) -> Refined:
+        """Update on Y the modes that it has at full size, and then the others on the tensor."""
+        if len(halfway.bases) > 1 or self.tensor.decoder.has_missing:
+            return self.sweep(factors, most)
+        (shared,) = halfway.bases
+        problem = Problem([ProjectedTarget(halfway)], shared, self.options.nonnegative)
+        factors = list(factors)
+        for ((_, mode),) in problem.unknowns[:-1]:
+            equations = problem.targets[0].equations(factors, mode)
+            factors[mode], _ = problem.update(factors[mode], mode, equations)
+        return self.sweep(factors, most, skip=max(shared - 1, 0))
+
+    def sweep(self, factors: Factors, most: int, skip: int = 0) -> Refined:
+        """Make at most `most` sweeps. The first leaves out modes 1 to `skip`."""
+        tensor, rank = self.tensor, self.options.rank
+        mostly_observed = tensor.size / 2 <= tensor.n_observed < tensor.size
+        if not (mostly_observed and rank > 8 and tensor.size * rank**2 > _EXACT_MASK_COST):
+            return self._run(exact_target(tensor), factors, most, skip)
+
+        rough = self._run(ImputedTarget(self._coarse()), factors, min(most, _IMPUTED_SWEEPS), 0)
+        if rough.settled or most <= _IMPUTED_SWEEPS:
+            residual = tensor.minus(rough.factors).sq_norm
+            if most <= _IMPUTED_SWEEPS or residual > 1e-6 * tensor.sq_norm:
+                step = replace(rough.step, sq_residual=residual, equations=None)
+                return Refined(step, [*rough.history[:-1], residual], rough.settled)
+        exact = self._run(exact_target(tensor), rough.factors, most - len(rough.history), 0)
+        return replace(exact, history=rough.history + exact.history)
+
+    def _coarse(self) -> Tensor:
+        return self.tensor.astype(single(self.tensor.dtype))
+
+    def _run(self, target: Target, factors: Factors, most: int, skip: int) -> Refined:
+        problem = Problem([target], 0, self.options.nonnegative)
+        shape, history = target.shape, []
+        for step in islice(als_steps(problem, [factors], skip), most):
+            gain = step.gain
+            if skip and not history:
+                # The skipped modes were fitted on Y like the samples, and would gain like them.
+                gain = step.shared_gain * max(1, sum(shape[1 : skip + 1]) / shape[0])
+            history.append(step.sq_residual)
+            least = max(self.worthwhile(step.sq_residual), problem.rounding)
+            if gain <= least or step.sq_residual <= problem.rounding:
+                return Refined(step, history, True)
+        return Refined(step, history, False)

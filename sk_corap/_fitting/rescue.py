@@ -1,0 +1,82 @@
+"""A second compression, for the two cases in which sweeps alone miss the optimum.
+
+A component too weak for the sketch is in no core, so it is sought in the full residual. Nearly
+collinear components make sweeps crawl, so they are solved again on a core in their own span.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.matrices import orthonormalize, unit_columns
+from .._algebra.models import gram, hadamard
+from .._compression.cores import Projection
+from .._compression.mlsvd import mlsvd
+from .._solvers.problem import Problem
+from .._solvers.single import improve
+from .._solvers.targets import Target
+from .._sources.tensor import Tensor
+from .._typing import Factors
+from .doubts import weak_components
+from .nonnegative import constrain
+from .refinement import Refined, Refiner
+
+_ROUNDS = 4
+_NEW_DIRECTIONS = 10  # of the residual, in each mode
+_COLLINEAR = 0.4  # sweeps crawl below this eigenvalue of a mode's normalised Gram matrix
+_WHITE = 3.0  # the most that the core's variance may exceed the tensor's in white noise
+
+
+def needs_core_solver(refiner: Refiner, refined: Refined) -> bool:
+    """Tell whether the model is right but so collinear that sweeps cannot finish it."""
+    tensor = refiner.tensor
+    variance = refined.step.sq_residual / tensor.n_observed
+    if refiner.core_variance > _WHITE * variance or len(tensor.shape) == 2:
+        return False
+    grams = [gram(unit_columns(factor)) for factor in refined.factors]
+    smallest = min(np.linalg.eigvalsh(hadamard(grams, mode))[0] for mode in range(len(grams)))
+    return bool(smallest < _COLLINEAR)
+
+
+def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generator) -> Refined:
+    """Alternate new cores and sweeps, while the new cores pay."""
+    tensor, options = refiner.tensor, refiner.options
+    n_weak_before = options.rank + 1
+    for _ in range(_ROUNDS):
+        step = refined.step
+        n_weak = len(weak_components(tensor, refined.factors, step.sq_residual))
+        search = 0 < n_weak < n_weak_before  # noise swapped for noise is no reason to go on
+        crawls = not (tensor.decoder.has_missing or options.nonnegative) and needs_core_solver(
+            refiner, refined
+        )
+        if not (search or crawls):
+            break
+        n_weak_before = n_weak
+        tensor.source.progress.stage("searching the residual" if search else "compressing again")
+        core = _recompress(tensor, refined.factors, _NEW_DIRECTIONS * search, rng)
+        start = core.reduce(refined.factors)
+        before = Problem([Target(core.tensor)], 0).sq_residual([start])
+        solution = improve(core.tensor, start, options.settings)
+        if before - solution.sq_residual <= refiner.worthwhile(step.sq_residual):
+            break
+        factors = core.expand(solution.models[0])
+        if options.nonnegative:
+            factors = constrain(core, factors, options)
+        trial = refiner.sweep(factors, most)
+        if trial.step.sq_residual >= step.sq_residual:
+            break
+        refined = replace(trial, history=[*refined.history, *trial.history])
+    return refined
+
+
+def _recompress(
+    tensor: Tensor, factors: Factors, n_new: int, rng: np.random.Generator
+) -> Projection:
+    """Project on the span of the factors and of `n_new` leading directions of the residual."""
+    found = mlsvd(tensor.minus(factors), n_new, rng).bases if n_new else {}
+    bases = {
+        mode: orthonormalize(np.hstack([unit_columns(factor), found.get(mode, factor[:, :0])]))
+        for mode, factor in enumerate(factors)
+        if len(factor) > factor.shape[1] + n_new
+    }
+    return Projection.core(tensor.imputed(factors).project(bases), bases)

@@ -1,0 +1,63 @@
+"""Put a fit in its published form: sorted weights, unit columns, and the data's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._algebra.matrices import TINY, times_gram
+from .._algebra.models import component_weights, standard_form
+from .._solvers.problem import Step
+from .._sources.tensor import Tensor
+from .._typing import Array, Factors
+from .scores import Scorer, in_units_of_data
+
+
+@dataclass(frozen=True)
+class Model:
+    """A finished model.
+
+    Attributes
+    ----------
+    weights, units : ndarray, list of ndarray
+        In the data's units and precision.
+    scaled : list of ndarray
+        The same components in the same order, at the survey's scale.
+    sq_residual : float
+        At the survey's scale.
+    has_scores : bool
+        Whether the samples' factor is what `transform` would give.
+    """
+
+    weights: Array
+    units: Factors
+    scaled: Factors
+    sq_residual: float
+    has_scores: bool
+
+
+def finish(tensor: Tensor, step: Step, nonnegative: frozenset[int]) -> Model:
+    """Solve the last pass's equations as `transform` would, and standardise the model."""
+    factors, residual = step.models[0], step.sq_residual
+    if step.equations is not None:
+        factors, gain = _rescored(tensor, factors, step.equations, 0 in nonnegative)
+        residual = max(residual - gain, 0.0)
+    order = np.argsort(-component_weights(factors), kind="stable")
+    factors = [factor[:, order] for factor in factors]
+    free = [mode for mode in range(len(factors)) if mode not in nonnegative]
+    weights, units = standard_form(factors, free[0] if free else None)
+    weights = in_units_of_data(weights, tensor.decoder.exponent, np.finfo(tensor.dtype).dtype)
+    units = [unit.astype(tensor.dtype, order="C") for unit in units]
+    return Model(weights, units, factors, residual, step.equations is not None)
+
+
+def _rescored(
+    tensor: Tensor, factors: Factors, equations: tuple[Array, Array], nonnegative: bool
+) -> tuple[Factors, float]:
+    rhs, grams = equations
+    norms = component_weights(factors[1:])
+    inverse = (norms > TINY) / np.maximum(norms, TINY)
+    scorer = Scorer(factors[1:], nonnegative, tensor.dtype)
+    scores = scorer.solve(rhs * inverse, grams * inverse * inverse[:, None]) * inverse
+    change = scores - factors[0]
+    gain = np.vdot(change, 2 * (rhs - times_gram(factors[0], grams)) - times_gram(change, grams))
+    return [scores, *factors[1:]], float(gain.real)

@@ -1,0 +1,67 @@
+"""How much memory a computation may use, and the refusal of those that cannot fit."""
+
+import math
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from sklearn import get_config
+
+from .exceptions import TooLargeError
+
+MIB = 2**20
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def working_memory() -> int:
+    """Return scikit-learn's `working_memory` setting, in bytes."""
+    return int(get_config()["working_memory"] * MIB)
+
+
+def reduced_budget() -> int:
+    """Return the most bytes that one reduced tensor may take.
+
+    The floor keeps a tiny `working_memory`, which is meant to shrink the blocks, from also
+    costing passes and accuracy.
+    """
+    return max(working_memory(), 32 * MIB)
+
+
+def require(n_bytes: int, what: str, advice: str) -> None:
+    """Raise `TooLargeError` if `what` needs more memory than the process can have."""
+    limit = min(_machine_limit(), _process_limit())
+    if n_bytes > limit:
+        raise TooLargeError(
+            f"{what} would need about {_in_units(n_bytes)} of memory, but this process can have "
+            f"{_in_units(int(limit))}. {advice}"
+        )
+
+
+@cache
+def _machine_limit() -> float:
+    """Return the physical memory or the container's share; 1 TiB where neither can be read."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=2**40)
+
+
+def _process_limit() -> float:
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
+def _in_units(n_bytes: int) -> str:
+    for power, unit in enumerate(("MiB", "GiB", "TiB", "PiB"), start=2):
+        if n_bytes < 1024 ** (power + 1):
+            return f"{n_bytes / 1024**power:.1f} {unit}"
+    return f"10^{math.log10(n_bytes):.0f} bytes"

@@ -1,0 +1,46 @@
+"""Report the stages of a fit, and the blocks of each pass over the data."""
+
+import sys
+from types import TracebackType
+from typing import Self
+
+
+class Progress:
+    """A tqdm bar that names the stage and fills once a pass. Silent unless `verbose`."""
+
+    def __init__(self, verbose: int = 0) -> None:
+        self._stage = "starting"
+        self._bar = None
+        if verbose:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc=self._stage, unit="block")
+
+    def stage(self, name: str) -> None:
+        """Announce a stage before it starts."""
+        self._stage = name
+        if self._bar is not None:
+            self._bar.set_description_str(name, refresh=False)
+            self._bar.write(f"[sk_corap] {name}", file=sys.stderr)
+
+    def start_pass(self, number: int, n_blocks: int) -> None:
+        """Empty the bar for a new pass over the data."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"pass {number}", refresh=False)
+            self._bar.reset(total=n_blocks)
+
+    def advance(self, n_blocks: int = 1) -> None:
+        """Count finished blocks."""
+        if self._bar is not None:
+            self._bar.update(n_blocks)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            error.add_note(f"The fit was interrupted in the stage '{self._stage}'.")
+        if self._bar is not None:
+            self._bar.close()

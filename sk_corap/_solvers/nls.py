@@ -1,0 +1,132 @@
+"""Coupled nonlinear least squares: Gauss-Newton with Levenberg-Marquardt damping.
+
+No Jacobian J is formed. The Gramian ``J^H J`` acts on a direction through R x R matrices alone,
+and conjugate gradients solve for the step, preconditioned by the Gramian's diagonal blocks. The
+model is holomorphic in its factors, so the same formulas serve complex data.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import accumulate, pairwise
+from math import inf
+
+import numpy as np
+
+from .._algebra.matrices import TINY, solve_damped
+from .._algebra.models import balance, hadamard
+from .._typing import Array
+from .problem import Models, Problem, Step
+
+_CG_ITERATIONS = 30
+_CG_TOL = 1e-3  # on the squared preconditioned residual, relative to its start
+_MOST_REJECTIONS = 12
+
+
+class Linearization:
+    """The gradient and the Gramian at one point. Directions stack all unknowns' rows."""
+
+    def __init__(self, problem: Problem, models: Models) -> None:
+        values = problem.values(models)
+        ends = accumulate((len(value) for value in values), initial=0)
+        self._rows = [slice(*span) for span in pairwise(ends)]
+        self.point = np.concatenate(values)
+        equations = [problem.equations(models, unknown) for unknown in problem.unknowns]
+        self.blocks = [gram for _, gram in equations]
+        #: Minus the gradient of half the squared residual.
+        self.descent = np.concatenate([rhs - v @ gram for v, (rhs, gram) in zip(values, equations)])
+
+        rows = {pair: span for span, u in zip(self._rows, problem.unknowns) for pair in u}
+        self._tensors = []
+        for number, (target, model) in enumerate(zip(problem.targets, models)):
+            grams, modes = target.grams(model), range(len(model))
+            cross = np.array([[hadamard(grams, n, k) * (n != k) for k in modes] for n in modes])
+            spans = [rows[number, mode] for mode in modes]
+            self._tensors.append((model, [factor.conj() for factor in model], spans, cross))
+
+    def split(self, stacked: Array) -> list[Array]:
+        """Cut a stacked point or direction into one matrix for each unknown."""
+        return [stacked[rows] for rows in self._rows]
+
+    def gramian(self, direction: Array) -> Array:
+        """Multiply a direction by ``J^H J``."""
+        result = self._blockwise(direction, self.blocks)
+        for model, conjugates, spans, cross in self._tensors:
+            inner = np.array([direction[rows].T @ f for rows, f in zip(spans, conjugates)])
+            for rows, factor, mixing in zip(spans, model, (cross * inner).sum(axis=1)):
+                result[rows] += factor @ mixing
+        return result
+
+    def preconditioner(self, damping: float) -> Callable[[Array], Array]:
+        """Return the inverse of the damped Gramian's diagonal blocks, as a function."""
+        identity = np.eye(self.point.shape[1], dtype=self.point.dtype)
+        inverses = [solve_damped(identity, b + damping * identity, 1e-13) for b in self.blocks]
+        return lambda direction: self._blockwise(direction, inverses)
+
+    def _blockwise(self, direction: Array, matrices: list[Array]) -> Array:
+        result = np.empty_like(direction)
+        for rows, matrix in zip(self._rows, matrices):
+            np.matmul(direction[rows], matrix, out=result[rows])
+        return result
+
+
+def nls_steps(problem: Problem, start: Models) -> Iterator[Step]:
+    """Take damped Gauss-Newton steps for ever. A step that does not pay is tried shorter."""
+    models = _balanced(problem, start)
+    residual = problem.sq_residual(models)
+    damping = None
+    while True:
+        local = Linearization(problem, models)
+        scale = max(float(block.diagonal().real.mean()) for block in local.blocks) + TINY
+        if damping is None:
+            damping = scale * min(residual / (problem.sq_norm + TINY), 1e-2)
+        gain = 0.0
+        for rejections in range(_MOST_REJECTIONS if residual > problem.rounding else 0):
+            damping = max(damping, 1e-14 * scale)
+            step, promised = _gauss_newton_step(local, damping)
+            if promised <= max(problem.rounding, problem.eps * residual):
+                break
+            trial = problem.models(local.split(local.point + step))
+            trial_residual = problem.sq_residual(trial)
+            if trial_residual < residual:
+                gain = residual - trial_residual
+                damping *= max(1 / 3, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
+                models, residual = trial, trial_residual
+                gain = max(gain, promised)
+                break
+            damping *= 2.0 ** (rejections + 1)
+        yield Step(models, residual, gain)
+
+
+def _gauss_newton_step(local: Linearization, damping: float) -> tuple[Array, float]:
+    """Solve the damped system, and return the step with the gain that it promises."""
+    precondition = local.preconditioner(damping)
+    step, rest = np.zeros_like(local.descent), local.descent.copy()
+    direction = precondition(rest)
+    size = first = np.vdot(rest, direction).real
+    for _ in range(_CG_ITERATIONS):
+        if size <= _CG_TOL * first or size <= TINY:
+            break
+        product = local.gramian(direction) + damping * direction
+        curvature = np.vdot(direction, product).real
+        if curvature <= TINY:
+            break
+        step += size / curvature * direction
+        rest -= size / curvature * product
+        smoothed = precondition(rest)
+        size, previous = np.vdot(rest, smoothed).real, size
+        direction = smoothed + size / previous * direction
+    return step, float(np.vdot(step, local.descent + rest + damping * step).real)
+
+
+def _balanced(problem: Problem, models: Models) -> Models:
+    """Even out the columns' norms over the modes, so that one damping suits them all."""
+    mode = problem.shared_mode
+    sizes = [np.linalg.norm(model[mode], axis=0) for model in (balance(models[0]), models[0])]
+    change = np.where(sizes[1] > TINY, sizes[0] / np.maximum(sizes[1], TINY), 1.0)
+    shared = models[0][mode] * change
+    result = []
+    for model in models:
+        at = mode % len(model)
+        own = [factor for m, factor in enumerate(model) if m != at]
+        own = balance([own[0] / change, *own[1:]])
+        result.append([*own[:at], shared, *own[at:]])
+    return result

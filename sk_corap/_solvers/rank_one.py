@@ -1,0 +1,59 @@
+"""Best rank-1 approximations of small arrays."""
+
+import numpy as np
+
+from .._algebra.dense import finish_mttkrp
+from .._algebra.matrices import unit_columns
+from .._typing import Array, Factors
+
+
+def rank_one_terms(stack: Array, n_sweeps: int = 2) -> Factors:
+    """Approximate each of the arrays ``stack[r]`` by one outer product, all at once.
+
+    Returns one (length, len(stack)) factor a mode. The last carries the weights.
+    """
+    modes = tuple(range(stack.ndim - 1))
+    if len(modes) == 1:
+        return [stack.T]
+    stack = np.ascontiguousarray(stack)
+    # Start from the fibres through each array's largest entry: exact if the array has rank 1.
+    each = np.arange(len(stack))
+    peak = np.unravel_index(np.abs(stack.reshape(len(stack), -1)).argmax(axis=1), stack.shape[1:])
+    factors = [
+        unit_columns(stack[each, *peak[:mode], :, *peak[mode + 1 :]].T) for mode in modes
+    ]
+    for _ in range(n_sweeps):
+        for mode in modes:
+            fitted = finish_mttkrp(stack, factors, modes, (mode,)).T
+            factors[mode] = unit_columns(fitted)
+    return [*factors[:-1], fitted]
+
+
+def strongest_term(array: Array, n_sweeps: int = 4) -> tuple[Factors, float]:
+    """Return the best rank-1 term that a short search finds, and its squared norm.
+
+    The start is spectral, since the largest entry of a noisy array tells little.
+    """
+    factors, rest = [], array
+    for length in array.shape[:-1]:
+        fibres = rest.reshape(length, -1)
+        factors.append(_dominant_vector(fibres))
+        rest = (factors[-1].conj().T @ fibres).reshape(rest.shape[1:])
+    factors.append(unit_columns(rest[:, None]))
+    modes = tuple(range(array.ndim))
+    for _ in range(n_sweeps):
+        for mode in modes:
+            fitted = finish_mttkrp(array[None], factors, modes, (mode,)).T
+            factors[mode] = unit_columns(fitted)
+    return [*factors[:-1], fitted], float(np.vdot(fitted, fitted).real)
+
+
+def _dominant_vector(matrix: Array) -> Array:
+    """Return nearly the leading left singular vector, by repeated squaring, as a column."""
+    tall = len(matrix) > matrix.shape[1]
+    power = matrix.conj().T @ matrix if tall else matrix @ matrix.conj().T
+    for _ in range(5):
+        power = power / (power.trace().real or 1.0)
+        power = power @ power
+    column = power[:, [power.diagonal().real.argmax()]]
+    return unit_columns(matrix @ column if tall else column)

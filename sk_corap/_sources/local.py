@@ -1,0 +1,126 @@
+"""Sources that this process reads itself, on a pool of threads."""
+
+from abc import abstractmethod
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from .._algebra.dense import memory_order
+from .._memory import working_memory
+from .._typing import Array
+from .blocks import block_shape, tile
+from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe
+from .stored import Stored
+from .threads import borrowed_threads, ordered_map
+
+_MEMORY_BLOCK = 2**19  # entries: a block and its converted copy stay in cache
+_STORED_BLOCK = 2**21  # entries: enough to hide the latency of a read
+_COPIES = 6  # of a block that a thread holds at worst: raw, converted, masked, modelled, pieces
+
+
+class LocalSource(Source):
+    """Runs a task on threads, and adds the pieces in block order so that results repeat."""
+
+    @abstractmethod
+    def _plan(self, task: Task, n_threads: int) -> tuple[list[Where], int]:
+        """Return the blocks to read, and the number of threads to read them on."""
+
+    @abstractmethod
+    def _read(self, place: Where) -> tuple[Array, Where]:
+        """Return a planned block, and its place in the tensor."""
+
+    def fold(self, task: Task) -> Outputs:
+        """Run the kernel on every block, and add up the pieces in a fixed order."""
+
+        def work(place: Where) -> Pieces:
+            return task.kernel(*self._read(place))
+
+        outputs: Outputs = {}
+        with borrowed_threads() as n_threads:
+            places, n_threads = self._plan(task, n_threads)
+            self._start_pass(len(places))
+            results: Any = ordered_map(work, places, n_threads)
+            with closing(results):
+                for place in places:
+                    try:
+                        accumulate(outputs, next(results), task.shapes)
+                    except KeyboardInterrupt as interrupt:
+                        raise KeyboardInterrupt(
+                            f"Interrupted at {describe(place)} in pass {self.n_passes}."
+                        ) from interrupt
+                    self.progress.advance()
+        return outputs
+
+    def _affordable_entries(self, n_threads: int) -> int:
+        entry_bytes = 16 if self.dtype.kind == "c" else 8
+        return max(working_memory() // (n_threads * _COPIES * entry_bytes), 1024)
+
+
+class MemorySource(LocalSource):
+    """A NumPy array, masked or not, in any layout. Blocks are views."""
+
+    def __init__(self, array: Array) -> None:
+        super().__init__(array.shape, array.dtype)
+        self._array = array
+
+    def only_block(self) -> Array | None:
+        """Return the whole tensor if it is no larger than one block."""
+        return self._array if self._array.size <= _MEMORY_BLOCK else None
+
+    def _plan(self, task: Task, n_threads: int) -> tuple[list[Where], int]:
+        order = memory_order(self._array)
+        entries = min(_MEMORY_BLOCK, self._affordable_entries(n_threads))
+        block = block_shape(self.shape, (1,) * len(order), order, task, entries)
+        return tile(self.shape, block, order), n_threads
+
+    def _read(self, place: Where) -> tuple[Array, Where]:
+        return self._array[place], place
+
+
+class StoredSource(LocalSource):
+    """An array on disk, or chosen rows of one in any order.
+
+    Blocks follow the chunks of the storage, so shuffled rows cost no more reads than sorted ones.
+    """
+
+    def __init__(self, stored: Stored, rows: Array | None = None) -> None:
+        n_samples = stored.shape[0] if rows is None else len(rows)
+        super().__init__((n_samples, *stored.shape[1:]), stored.dtype)
+        self._stored = stored
+        self._samples = None if rows is None else np.argsort(rows, kind="stable")
+        self._rows = None if rows is None else rows[self._samples]
+
+    def _plan(self, task: Task, n_threads: int) -> tuple[list[Where], int]:
+        stored = self._stored
+        n_threads += stored.waits  # one more thread reads while the others compute
+        wanted = max(_STORED_BLOCK if stored.waits else _MEMORY_BLOCK, int(np.prod(stored.chunks)))
+        entries = min(wanted, self._affordable_entries(n_threads))
+        block = block_shape(stored.shape, stored.chunks, stored.order, task, entries)
+        places = tile(stored.shape, block, stored.order)
+        if self._rows is not None:
+            places = [place for place in places if len(self._rows[self._chosen(place)])]
+        return places, n_threads
+
+    def _read(self, place: Where) -> tuple[Array, Where]:
+        if self._rows is None or self._samples is None:
+            return self._read_stored(place), place
+        chosen = self._chosen(place)
+        rows = self._rows[chosen]
+        block = self._read_stored((slice(int(rows[0]), int(rows[-1]) + 1), *place[1:]))
+        return block[rows - rows[0]], (self._samples[chosen], *place[1:])
+
+    def _chosen(self, place: Where) -> slice:
+        """Return the run of sorted rows that lies in a block of the storage."""
+        assert self._rows is not None
+        return slice(*np.searchsorted(self._rows, [place[0].start, place[0].stop]))
+
+    def _read_stored(self, place: Where) -> Array:
+        try:
+            return self._stored.read(place)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise OSError(
+                f"Could not read {describe(place)} in pass {self.n_passes}: {error}"
+            ) from error

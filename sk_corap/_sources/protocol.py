@@ -1,0 +1,96 @@
+"""What a source of data must offer: one map over its blocks, with summed results."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._algebra.dense import inverse_order, memory_order
+from .._progress import Progress
+from .._typing import Array, Modes, Shape
+
+# A block's place in the tensor: one slice a mode. The samples may be an array of positions.
+Where: TypeAlias = tuple[Any, ...]
+# What a block adds to each named output: the index in that output, and the values.
+Pieces: TypeAlias = dict[str, tuple[Where, Array]]
+Kernel: TypeAlias = Callable[[Array, Where], Pieces]
+Outputs: TypeAlias = dict[str, Array]
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One pass over the data.
+
+    Attributes
+    ----------
+    kernel : callable
+        Maps a block and its place to pieces of the outputs. It can be pickled.
+    shapes : mapping
+        The shape of each output. One to which no block adds is absent from the result.
+    summed : tuple of int
+        The modes that the kernel sums over. Blocks long in these give the smallest pieces.
+    unbroken : int or None
+        A mode that every block must span whole.
+    """
+
+    kernel: Kernel
+    shapes: Mapping[str, Shape]
+    summed: Modes
+    unbroken: int | None = None
+
+
+class Source(ABC):
+    """A tensor that can be read block by block, and that counts how often it is."""
+
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
+        self.shape = tuple(int(length) for length in shape)
+        self.dtype = np.dtype(dtype)
+        self.n_passes = 0
+        self.progress = Progress()
+
+    @abstractmethod
+    def fold(self, task: Task) -> Outputs:
+        """Run the kernel on every block, and add up the pieces in a fixed order."""
+
+    def map_samples(
+        self, task: Task, names: Sequence[str], finish: Callable[[Outputs], Array], like: Array
+    ) -> Any:
+        """Fold a task, and finish row by row the outputs `names`, which have a row a sample.
+
+        Each row of the result has the shape and dtype of `like`. The result may be lazy.
+        """
+        return finish(self.fold(task))
+
+    def only_block(self) -> Array | None:
+        """Return the whole tensor if it lies in memory and is no larger than one block."""
+        return None
+
+    def _start_pass(self, n_blocks: int) -> None:
+        self.n_passes += 1
+        self.progress.start_pass(self.n_passes, n_blocks)
+
+
+def accumulate(outputs: Outputs, pieces: Pieces, shapes: Mapping[str, Shape]) -> None:
+    """Add a block's pieces to the outputs, which take the memory layout of their first piece."""
+    for name, (index, values) in pieces.items():
+        if name not in outputs:
+            order = memory_order(values)
+            zeros = np.zeros([shapes[name][axis] for axis in order], values.dtype)
+            outputs[name] = zeros.transpose(inverse_order(order))
+        with np.errstate(over="ignore", invalid="ignore"):  # the survey finds these, and rescales
+            outputs[name][index] += values
+
+
+def positions(index: Any) -> Array:
+    """Return the positions that one entry of a `Where` stands for."""
+    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
+def describe(where: Where) -> str:
+    """Write a place as an index expression, for error messages."""
+    spans = (positions(index) for index in where)
+    return f"X[{', '.join(f'{span.min()}:{span.max() + 1}' for span in spans)}]"

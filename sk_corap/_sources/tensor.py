@@ -1,0 +1,184 @@
+"""The contractions that the algorithms ask of a tensor, wherever it lies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra import dense
+from .._algebra.matrices import double
+from .._typing import Array, Factors, Modes, Shape
+from . import kernels
+from .decoding import Decoder, working_dtype
+from .local import MemorySource
+from .protocol import Kernel, Outputs, Pieces, Source, Task, Where
+from .survey import Survey, survey
+
+Bases = Mapping[int, Array]  # for some modes, a (length, new length) matrix
+Buckets = Mapping[int, tuple[int, Array]]  # for some modes, the bucket size and slice weights
+
+
+class Tensor:
+    """A source and a way to decode it. Each contraction is one pass.
+
+    Data from a user must go through `survey` first, which finds their holes and their scale.
+    """
+
+    def __init__(self, source: Source, decoder: Decoder | None = None) -> None:
+        self.source = source
+        self.decoder = decoder or Decoder(working_dtype(source.dtype))
+        self.shape: Shape = source.shape
+        self.size = prod(self.shape)
+        self.n_observed = self.size
+        self.empty_slices: dict[int, Array] = {}
+
+    @classmethod
+    def of(cls, array: Array) -> Self:
+        """Wrap an array in memory that is known to be finite."""
+        return cls(MemorySource(array))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision in which contractions run."""
+        return self.decoder.dtype
+
+    @cached_property
+    def sq_norm(self) -> float:
+        """The sum of squares of the observed entries."""
+        return float(self._run(kernels.sq_norm, {"sq_norm": (1,)}, self._others())["sq_norm"][0])
+
+    def survey(self, sketches: Sequence[Buckets] = ()) -> list[Array]:
+        """Check and measure the data, and take CountSketches in the same read."""
+        shapes = {
+            f"sketch {number}": tuple(
+                -(-length // plan[mode][0]) if mode in plan else length
+                for mode, length in enumerate(self.shape)
+            )
+            for number, plan in enumerate(sketches)
+        }
+        summed = tuple({mode for plan in sketches for mode in plan})
+        task = Task(partial(kernels.count_sketch, plans=sketches), shapes, summed)
+        outputs = self.adopt(survey(self.source, self.decoder, task if sketches else None))
+        return [outputs[name] for name in shapes]
+
+    def adopt(self, found: Survey) -> Outputs:
+        """Take on what a survey found, and return its companion's results."""
+        self.decoder, self.sq_norm = found.decoder, found.sq_norm
+        self.n_observed, self.empty_slices = found.n_observed, found.empty_slices
+        return found.outputs
+
+    def astype(self, dtype: np.dtype) -> "Tensor":
+        """View the same values in another precision."""
+        if dtype == self.dtype:
+            return self
+        view = self._view(dtype=dtype)
+        view.sq_norm = self.sq_norm
+        return view
+
+    def mask(self) -> "Tensor":
+        """View 1 where an entry is observed and 0 where not, in double precision."""
+        return self._view(view="mask", dtype=double(self.dtype))
+
+    def imputed(self, factors: Factors) -> "Tensor":
+        """View the values with a model's in place of the missing ones."""
+        if not self.decoder.has_missing:
+            return self
+        return self._view(view="imputed", model=self._cast(factors))
+
+    def minus(self, factors: Factors) -> "Tensor":
+        """View the residual of a model, with zeros where entries are missing."""
+        return self._view(view="residual", model=self._cast(factors))
+
+    def project(self, bases: Bases) -> Array:
+        """Return the coordinates in the bases, ``T x_n U^H`` for every given mode."""
+        return self.project_many([bases])[0]
+
+    def project_many(self, base_sets: Sequence[Bases]) -> list[Array]:
+        """Return several projections from one pass."""
+        adjoints = [
+            {mode: basis.conj().T.astype(self.dtype, order="C") for mode, basis in bases.items()}
+            for bases in base_sets
+        ]
+        shapes = {
+            f"projection {number}": projected_shape(self.shape, bases)
+            for number, bases in enumerate(base_sets)
+        }
+        outputs = self._run(partial(kernels.project, adjoints=adjoints), shapes, (*base_sets[0],))
+        return [outputs[name] for name in shapes]
+
+    def gram(self, mode: int) -> Array:
+        """Return the Gram matrix of an unfolding, of shape (length, length)."""
+        shapes = {"gram": (self.shape[mode],) * 2}
+        return self._run(partial(kernels.gram, mode=mode), shapes, self._others(mode), mode)["gram"]
+
+    def correlate(self, other: Array, mode: int) -> Array:
+        """Multiply the unfolding by the adjoint unfolding of a tensor that differs in `mode`."""
+        kernel = partial(kernels.correlate, other=other.astype(self.dtype, copy=False), mode=mode)
+        shapes = {"correlation": (self.shape[mode], other.shape[mode])}
+        return self._run(kernel, shapes, self._others(mode))["correlation"]
+
+    def partial_mttkrp(self, factors: Factors, kept: Modes) -> Array:
+        """Contract all modes but `kept` with their factors: shape (rank, *kept lengths).
+
+        An imputed view learns its `sq_norm` in the same pass.
+        """
+        factors, with_norm = self._cast(factors), self.decoder.view == "imputed"
+        if self._block is not None:  # the solvers' inner loop
+            self.source.n_passes += 1
+            return dense.partial_mttkrp(self._block, factors, kept)
+        kernel = partial(kernels.partial_mttkrp, factors=factors, kept=kept, with_norm=with_norm)
+        shape = (factors[0].shape[1], *(self.shape[mode] for mode in kept))
+        outputs = self._run(kernel, {"partial": shape, "sq_norm": (1,)}, self._others(*kept))
+        if with_norm:
+            self.sq_norm = float(outputs["sq_norm"][0])
+        return outputs["partial"]
+
+    def sample_sq_norms(self) -> Array:
+        """Return each sample's sum of squares."""
+        shapes = {"sq_norms": self.shape[:1]}
+        return self._run(kernels.sample_sq_norms, shapes, self._others(0))["sq_norms"]
+
+    @cached_property
+    def _block(self) -> Array | None:
+        """A tensor of one block is decoded once, and skips the threads."""
+        raw = self.source.only_block()
+        return None if raw is None else self.decoder(raw, self._everything())
+
+    def _run(
+        self, kernel: Kernel, shapes: Mapping[str, Shape], summed: Modes, whole: int | None = None
+    ) -> Outputs:
+        if self._block is None:
+            return self.source.fold(Task(partial(_decoded, self.decoder, kernel), shapes, summed, whole))
+        self.source.n_passes += 1
+        return {name: piece[1] for name, piece in kernel(self._block, self._everything()).items()}
+
+    def _view(self, **changes: Any) -> "Tensor":
+        decoder = replace(self.decoder, **changes)
+        if decoder.model is not None:
+            model = [factor.astype(decoder.dtype, copy=False) for factor in decoder.model]
+            decoder = replace(decoder, model=model)
+        view = Tensor(self.source, decoder)
+        view.n_observed = self.n_observed
+        return view
+
+    def _cast(self, factors: Factors) -> Factors:
+        dtype = self.decoder.dtype
+        return [factor.astype(dtype, copy=False) for factor in factors]
+
+    def _others(self, *modes: int) -> Modes:
+        return tuple(mode for mode in range(len(self.shape)) if mode not in modes)
+
+    def _everything(self) -> Where:
+        return tuple(slice(0, length) for length in self.shape)
+
+
+def projected_shape(shape: Shape, bases: Bases) -> Shape:
+    """Return the shape that is left after projecting on the bases."""
+    return tuple(bases[mode].shape[1] if mode in bases else n for mode, n in enumerate(shape))
+
+
+def _decoded(decoder: Decoder, kernel: Kernel, raw: Array, where: Where) -> Pieces:
+    return kernel(decoder(raw, where), where)

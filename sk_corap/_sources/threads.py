@@ -1,0 +1,73 @@
+"""Give BLAS's threads one block each, in place of a share of every product.
+
+A thread that converts, checks and multiplies its own block keeps it in cache, and the many small
+products on the cores run faster without BLAS waking its pool. It also stops the two pools that
+the NumPy and SciPy wheels bring from competing.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 32  # past this, the interpreter lock is the bottleneck
+
+
+class _Borrowed:
+    """BLAS's thread count is global, so overlapping fits share one change of it."""
+
+    lock = threading.Lock()
+    users = 0
+    n_threads = 1
+    limiter: Any = None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def borrowed_threads() -> Iterator[int]:
+    """Limit BLAS to one thread, and yield the number that it had."""
+    with _Borrowed.lock:
+        if not _Borrowed.users:
+            counts = [library.num_threads for library in _blas().lib_controllers]
+            _Borrowed.n_threads = min(*counts, _MOST_THREADS) if counts else 1
+            _Borrowed.limiter = _blas().limit(limits=1)
+        _Borrowed.users += 1
+    try:
+        yield _Borrowed.n_threads
+    finally:
+        with _Borrowed.lock:
+            _Borrowed.users -= 1
+            if not _Borrowed.users:
+                _Borrowed.limiter.restore_original_limits()
+
+
+def ordered_map(
+    function: Callable[[Item], Result], items: Sequence[Item], n_threads: int
+) -> Iterator[Result]:
+    """Yield the results in order, holding at most two a thread."""
+    if n_threads == 1 or len(items) == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="sk_corap")
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) == 2 * n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

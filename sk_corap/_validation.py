@@ -1,0 +1,87 @@
+"""Check parameters before any heavy work."""
+
+from collections.abc import Sequence
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._solvers.minimize import Settings
+from ._typing import Seed, Shape
+
+
+def integer(value: Any, name: str, least: int, alternative: str = "") -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    message = f"{name} must be {alternative}an integer >= {least}, got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise _WrongType(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)
+
+
+def number(value: Any, name: str) -> float:
+    """Return `value` if it is a finite number that is not negative."""
+    message = f"{name} must be a finite number >= 0, got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise _WrongType(message)
+    if not 0 <= float(value) < inf:
+        raise ValueError(message)
+    return float(value)
+
+
+def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+    """Return `value` if it is one of the allowed strings."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}.")
+    return value
+
+
+def lengths(value: Any, name: str) -> Shape:
+    """Return a sequence of positive integers as a shape."""
+    if not isinstance(value, tuple | list | np.ndarray) or not len(value):
+        raise _WrongType(f"{name} must be a tuple of positive integers, got {value!r}.")
+    return tuple(integer(length, f"Each entry of {name}", 1) for length in value)
+
+
+def mode(value: Any, name: str, order: int) -> int:
+    """Return a mode's number from 0, where a negative one counts from the end."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not -order <= int(value) < order:
+        raise ValueError(f"{name} must name a mode of a tensor of order {order}, got {value!r}.")
+    return int(value) % order
+
+
+def constrained_modes(nonnegative: Any, order: int, dtype: np.dtype) -> frozenset[int]:
+    """Return the modes that `nonnegative` stands for."""
+    if isinstance(nonnegative, bool | np.bool_):
+        modes = frozenset(range(order) if nonnegative else ())
+    elif isinstance(nonnegative, list | tuple | set | range | np.ndarray):
+        modes = frozenset(mode(value, "Each entry of nonnegative", order) for value in nonnegative)
+    else:
+        raise _WrongType(f"nonnegative must be a bool or a list of modes, got {nonnegative!r}.")
+    if modes and dtype.kind == "c":
+        raise ValueError("nonnegative needs real data, but X is complex.")
+    return modes
+
+
+def solver_settings(solver: Any, max_iter: Any, tol: Any) -> Settings:
+    """Return the solver's settings."""
+    return Settings(
+        choice(solver, "solver", ("auto", "als", "nls")),
+        integer(max_iter, "max_iter", 1),
+        number(tol, "tol"),
+    )
+
+
+def generator(random_state: Seed) -> np.random.Generator:
+    """Return a generator. None draws fresh entropy, and leaves NumPy's global state alone."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**32, size=4, dtype=np.uint32))
+    if random_state is not None and not isinstance(random_state, np.random.Generator):
+        integer(random_state, "random_state", 0, "None, a RandomState, a Generator or ")
+    return np.random.default_rng(random_state)
+
+
+class _WrongType(TypeError, ValueError):
+    """Both kinds at once, like scikit-learn's own error for a bad parameter."""

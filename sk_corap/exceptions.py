@@ -1,0 +1,21 @@
+"""Warnings and errors that callers may want to catch or filter."""
+
+from sklearn.exceptions import ConvergenceWarning
+
+__all__ = ["DegeneracyWarning", "MissingDataWarning", "TooLargeError", "WeakComponentWarning"]
+
+
+class DegeneracyWarning(ConvergenceWarning):
+    """Two components grow large and cancel each other, so neither can be interpreted."""
+
+
+class WeakComponentWarning(ConvergenceWarning):
+    """A component explains no more than noise would: it is surplus, or a true one was missed."""
+
+
+class MissingDataWarning(UserWarning):
+    """A sample or slice has no observed entry, so its factor row cannot be estimated."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The request needs more memory than this process can have."""
