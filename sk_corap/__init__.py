@@ -1,7 +1,29 @@
 """CP (PARAFAC) decomposition of large tensors, as scikit-learn estimators."""
 
+from . import datasets, exceptions, metrics, model_selection, plotting, preprocessing
 from ._estimators.corap import CoRAPCPD
+from ._estimators.coupled_cpd import CoupledCPDResult, coupled_cpd
 from ._estimators.rivals import RAPCPD, CompressedCPD, DirectCPD
 from ._sources.lazy import LazyTensor
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "RAPCPD",
+    "CoRAPCPD",
+    "CompressedCPD",
+    "CoupledCPDResult",
+    "DirectCPD",
+    "LazyTensor",
+    "coupled_cpd",
+    "datasets",
+    "exceptions",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "preprocessing",
+]
+
+# Pickles name a class by its module. With the public one, private files are free to move.
+for _public in (RAPCPD, CoRAPCPD, CompressedCPD, CoupledCPDResult, DirectCPD, LazyTensor):
+    _public.__module__ = __name__

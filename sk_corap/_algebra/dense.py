@@ -39,11 +39,16 @@ def unfold(x: Array, mode: int) -> Array:
     return stack.transpose(1, 0, 2).reshape(x.shape[mode], -1)
 
 
-def mode_product(x: Array, matrix: Array, mode: int) -> Array:
-    """Multiply every fibre along `mode` by `matrix`, of shape (new length, length)."""
+def mode_product(x: Array, matrix: Array, mode: int, keep_layout: bool = False) -> Array:
+    """Multiply every fibre along `mode` by `matrix`, of shape (new length, length).
+
+    If `mode` is the fastest in memory it becomes the slowest, unless `keep_layout`.
+    """
     stack, order = around(x, mode)
     if stack.shape[2] >= _SHORT_ROW:
         product = matrix @ stack
+    elif keep_layout and stack.shape[2] == 1:
+        product = stack[:, :, 0] @ matrix.T
     else:
         product = matrix @ stack.transpose(1, 0, 2).reshape(x.shape[mode], -1)
         order = [mode, *(axis for axis in order if axis != mode)]
@@ -64,8 +69,8 @@ def sq_norm(x: Array) -> float:
         return float(np.vdot(flat, flat).real)
     # Single precision: short dot products, summed in double.
     flat = x.ravel(order="K").view(np.float32)
-    cut = flat.size - flat.size % 1024
-    rows, tail = flat[:cut].reshape(-1, 1, 1024), flat[cut:]
+    cut = flat.size - flat.size % 256
+    rows, tail = flat[:cut].reshape(-1, 1, 256), flat[cut:]
     return float((rows @ rows.transpose(0, 2, 1)).sum(dtype=np.float64)) + float(tail @ tail)
 
 

@@ -75,6 +75,27 @@ def usefulness(factors: Sequence[Array]) -> Array:
     return np.array(losses)
 
 
+def worth(factors: Sequence[Array]) -> Array:
+    """Return what each component adds to the others, as a squared norm.
+
+    That is its `usefulness`, unless it lies in the span of the others in every mode. Then k + 1
+    components are sharing k true terms, and although none can go alone, one is spare.
+    """
+    rank = factors[0].shape[1]
+    identity = np.eye(rank, dtype=factors[0].dtype)
+    # A column's share outside the span of the others, relative to that of a random column.
+    outside = [
+        len(factor) / (len(factor) - rank + 1)
+        / solve_damped(identity, gram(unit_columns(factor)), 1e-12).diagonal().real
+        for factor in factors
+        if len(factor) > rank
+    ]
+    least = usefulness(factors).min(axis=0)
+    if len(outside) < 2:
+        return least
+    return np.minimum(least, np.max(outside, axis=0) * component_weights(factors) ** 2)
+
+
 def degrees_of_freedom(shape: Shape, rank: int) -> int:
     """Return the number of free parameters of a CP model."""
     return rank * (sum(shape) - len(shape) + 1)
@@ -82,7 +103,7 @@ def degrees_of_freedom(shape: Shape, rank: int) -> int:
 
 def noise_ceiling(shape: Shape) -> float:
     """Bound what one rank-1 term can explain of white noise with unit variance."""
-    return sum(length**0.5 for length in shape) ** 2
+    return (sum(length**0.5 for length in shape) + 0.5) ** 2  # the half covers chance excesses
 
 
 def balance(factors: Sequence[Array]) -> Factors:

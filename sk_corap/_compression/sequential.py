@@ -18,6 +18,7 @@ from .cores import Compression, Projection, choose_shared_mode
 from .subspaces import random_bases
 
 _SHRINK = 8  # the CountSketch is at least this many times smaller than the tensor
+_FEWEST_SKETCH_ENTRIES = 2**21
 _MOST_SKETCH_ENTRIES = 2**23  # W's accuracy depends on this number, not on the tensor's size
 _LARGE = 2**24  # entries from which single precision saves noticeable time
 _SINGLE_RANGE = 1e-4  # the smallest ratio of eigenvalues that single precision resolves well
@@ -71,7 +72,7 @@ def _buckets(shape: Shape, kept: int, width: int, rng: np.random.Generator) -> B
     """
     n_fibres = prod(shape) // shape[kept]
     wanted = min(n_fibres // _SHRINK, _MOST_SKETCH_ENTRIES // shape[kept])
-    shrink = n_fibres / max(wanted, 4 * width, 2**15 // shape[kept])
+    shrink = n_fibres / max(wanted, 4 * width, _FEWEST_SKETCH_ENTRIES // shape[kept])
     plan = {}
     for mode in (*range(1, len(shape)), 0):
         size = min(ceil(shrink - 0.5), shape[mode])

@@ -66,7 +66,7 @@ _ATTRIBUTES = """weights_ : ndarray of shape (rank,)
         The version of the stored form, which later releases can open."""
 
 
-def shared_docs(tol: str = "1e-4") -> Callable[[Class], Class]:
+def shared_docs(tol: str = "3e-3") -> Callable[[Class], Class]:
     """Fill the placeholders in an estimator's docstring."""
     parts = {
         "<rank>": _RANK,

@@ -57,7 +57,7 @@ class RAPCPD(RandomProjectionCPD):
         sample_shape: Shape | None = None,
         n_init: int = 1,
         max_iter: int = 500,
-        tol: float = 1e-4,
+        tol: float = 3e-3,
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
@@ -105,7 +105,7 @@ class CompressedCPD(BaseCPD):
         sample_shape: Shape | None = None,
         n_init: int = 1,
         max_iter: int = 500,
-        tol: float = 1e-4,
+        tol: float = 3e-3,
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:

@@ -14,7 +14,7 @@ from .._algebra.models import (
     degrees_of_freedom,
     most_opposed,
     noise_ceiling,
-    usefulness,
+    worth,
 )
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors
@@ -36,12 +36,20 @@ def noise_level(tensor: Tensor, rank: int, sq_residual: float) -> float:
     return noise_ceiling(tensor.shape) * sq_residual / free
 
 
-def weak_components(tensor: Tensor, factors: Factors, sq_residual: float) -> Array:
-    """Return the components that explain no more than they could of white noise."""
+def weak_components(
+    tensor: Tensor, factors: Factors, sq_residual: float, wary: bool = False
+) -> Array:
+    """Return the components that explain no more than they could of white noise.
+
+    Two halves of one strong term can fit noise between them, and then each seems worth the
+    geometric mean of the noise and its own weight. A `wary` check counts those too.
+    """
     level = noise_level(tensor, factors[0].shape[1], sq_residual)
     if not level:
         return np.empty(0, int)
-    return np.flatnonzero(usefulness(factors).min(axis=0) * tensor.n_observed / tensor.size < level)
+    level *= tensor.size / tensor.n_observed
+    bound = np.maximum(level, 2 * level**0.5 * component_weights(factors)) if wary else level
+    return np.flatnonzero(worth(factors) < bound)
 
 
 def warn_of_components(tensor: Tensor, factors: Factors, sq_residual: float) -> None:

@@ -1,18 +1,21 @@
 """Decompose the cores together, and choose one core's estimate of the full factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._algebra.models import degrees_of_freedom
 from .._compression.cores import Compression, Projection
-from .._solvers.coupled import coupled_start
+from .._solvers.coupled import extend_or_keep
 from .._solvers.minimize import Solution, minimize
 from .._solvers.problem import Problem
 from .._solvers.single import decompose
 from .._solvers.targets import Target
+from .._sources.tensor import Tensor
 from .._typing import Factors
 from .options import Options
+
+_MOST_PATIENCE = 40
 
 
 @dataclass(frozen=True)
@@ -33,20 +36,27 @@ class Fused:
 
 
 def decompose_cores(
-    compression: Compression, options: Options, rng: np.random.Generator, first_try: bool
+    tensor: Tensor,
+    compression: Compression,
+    options: Options,
+    rng: np.random.Generator,
+    first_try: bool,
 ) -> Solution:
     """Compute the coupled CPD, starting from the core that holds most of the tensor."""
     cores, mode = compression.cores, compression.shared_mode
     tensors = [core.tensor for core in cores]
-    lead = int(np.argmax([tensor.sq_norm for tensor in tensors]))
-    solution = decompose(tensors[lead], options.rank, options.settings, rng, first_try)
-
-    def through_bases(number: int) -> Factors:
-        factors = cores[number].reduce(cores[lead].expand(solution.models[0]))
-        factors[mode] = solution.models[0][mode]
-        return factors
-
-    start = coupled_start(tensors, mode, lead, solution, through_bases)
+    lead = int(np.argmax([core.sq_norm for core in tensors]))
+    settings = replace(
+        options.settings,
+        outside=max(tensor.sq_norm - tensors[lead].sq_norm, 0.0),
+        # The smaller the core beside the tensor, the less its iterations add to the whole time.
+        patience=min(tensor.size // (10 * tensors[lead].size), _MOST_PATIENCE),
+    )
+    (solved,) = decompose(tensors[lead], options.rank, settings, rng, first_try).models
+    full, start = cores[lead].expand(solved), []
+    for core in cores:
+        guess = [solved[m] if m == mode else f for m, f in enumerate(core.reduce(full))]
+        start.append(solved if core is cores[lead] else extend_or_keep(core.tensor, guess, mode))
     return minimize(Problem([Target(t) for t in tensors], mode), start, options.settings)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._algebra.matrices import column_norms
 from .._algebra.models import balance
 from .._compression.cores import Projection
-from .._solvers.minimize import minimize
+from .._solvers.minimize import PATIENCE, minimize
 from .._solvers.problem import Problem
 from .._solvers.targets import ProjectedTarget
 from .._typing import Factors
@@ -22,7 +22,8 @@ def constrain(core: Projection, factors: Factors, options: Options) -> Factors:
     """Run HALS against the core, from the nearest non-negative factors."""
     problem = Problem([ProjectedTarget(core)], 0, options.nonnegative)
     start = _clipped(balance(factors), options.nonnegative)
-    return minimize(problem, [start], replace(options.settings, solver="als")).models[0]
+    settings = replace(options.settings, solver="als", patience=PATIENCE)
+    return minimize(problem, [start], settings).models[0]
 
 
 def _clipped(factors: Factors, modes: frozenset[int]) -> Factors:

@@ -1,14 +1,16 @@
 """Sweeps over the full tensor, for as long as they pay.
 
-A sweep pays while its gain is more than a small share of ``parameters x noise variance``, which
-is the squared error that the noise leaves in the best model anyway. For real data, whose residual
-is not white, the variance is taken inside the core, where it is largest.
+A sweep pays while it lowers the squared residual by more than `tol` of it. Under white noise there
+is one right answer, so the bar is lower: a small share of ``parameters x noise variance``, which
+is the squared error that the noise leaves in the best model anyway.
 """
 
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from .._algebra.matrices import single
+import numpy as np
+
+from .._algebra.matrices import single, unit_columns
 from .._algebra.models import degrees_of_freedom
 from .._compression.cores import Projection
 from .._solvers.als import als_steps
@@ -19,7 +21,8 @@ from .._typing import Factors
 from .options import Options
 
 _SHARE_OF_NOISE = 0.01
-_SHARE_OF_RESIDUAL = 1e-3  # a gain above this share always pays
+_WHITE = 3.0  # the most that the variance inside the core exceeds the overall one in white noise
+_SMALL_TURN = 0.08  # of a column, as a squared sine: Y then held nearly all of that component
 _EXACT_MASK_COST = 2**31  # entries x rank^2 up to which holes get exact normal equations
 _IMPUTED_SWEEPS = 8  # after these, imputation is too slow to be the cheaper way
 
@@ -44,14 +47,21 @@ class Refiner:
     def __init__(self, tensor: Tensor, options: Options, core_variance: float) -> None:
         self.tensor = tensor
         self.options = options
-        # Zeros in place of holes would count as noise in the core.
-        self.core_variance = 0.0 if tensor.decoder.has_missing else core_variance
+        self.plain = not (tensor.decoder.has_missing or options.nonnegative)
+        self._core_variance = core_variance
+
+    def is_white(self, sq_residual: float) -> bool:
+        """Tell whether the residual is spread evenly, as opposed to gathering in the core."""
+        return self._core_variance <= _WHITE * sq_residual / self.tensor.n_observed
 
     def worthwhile(self, sq_residual: float) -> float:
         """Return the smallest gain that pays for a pass."""
-        variance = max(self.core_variance, sq_residual / self.tensor.n_observed)
-        noise = degrees_of_freedom(self.tensor.shape, self.options.rank) * variance
-        return min(_SHARE_OF_NOISE * noise, _SHARE_OF_RESIDUAL * sq_residual)
+        share = self.options.settings.tol
+        # With holes or constraints, the sweeps do work that the cores could not.
+        if self.is_white(sq_residual) or not self.plain:
+            parameters = degrees_of_freedom(self.tensor.shape, self.options.rank)
+            share = min(share, _SHARE_OF_NOISE * parameters / self.tensor.n_observed)
+        return share * sq_residual
 
     def from_halfway(self, halfway: Projection, factors: Factors, most: int) -> Refined:
         """Update on Y the modes that it has at full size, and then the others on the tensor."""
@@ -89,7 +99,7 @@ class Refiner:
         shape, history = target.shape, []
         for step in islice(als_steps(problem, [factors], skip), most):
             gain = step.gain
-            if skip and not history:
+            if skip and not history and _largest_turn(factors, step.models[0]) < _SMALL_TURN:
                 # The skipped modes were fitted on Y like the samples, and would gain like them.
                 gain = step.shared_gain * max(1, sum(shape[1 : skip + 1]) / shape[0])
             history.append(step.sq_residual)
@@ -97,3 +107,8 @@ class Refiner:
             if gain <= least or step.sq_residual <= problem.rounding:
                 return Refined(step, history, True)
         return Refined(step, history, False)
+
+
+def _largest_turn(before: Factors, after: Factors) -> float:
+    cosines = [np.sum(unit_columns(a).conj() * unit_columns(b), axis=0) for a, b in zip(before, after)]
+    return float(1 - np.abs(cosines).min() ** 2)

@@ -13,7 +13,7 @@ from .._algebra.models import gram, hadamard
 from .._compression.cores import Projection
 from .._compression.mlsvd import mlsvd
 from .._solvers.problem import Problem
-from .._solvers.single import improve
+from .._solvers.single import decompose, improve
 from .._solvers.targets import Target
 from .._sources.tensor import Tensor
 from .._typing import Factors
@@ -24,39 +24,32 @@ from .refinement import Refined, Refiner
 _ROUNDS = 4
 _NEW_DIRECTIONS = 10  # of the residual, in each mode
 _COLLINEAR = 0.4  # sweeps crawl below this eigenvalue of a mode's normalised Gram matrix
-_WHITE = 3.0  # the most that the core's variance may exceed the tensor's in white noise
-
-
-def needs_core_solver(refiner: Refiner, refined: Refined) -> bool:
-    """Tell whether the model is right but so collinear that sweeps cannot finish it."""
-    tensor = refiner.tensor
-    variance = refined.step.sq_residual / tensor.n_observed
-    if refiner.core_variance > _WHITE * variance or len(tensor.shape) == 2:
-        return False
-    grams = [gram(unit_columns(factor)) for factor in refined.factors]
-    smallest = min(np.linalg.eigvalsh(hadamard(grams, mode))[0] for mode in range(len(grams)))
-    return bool(smallest < _COLLINEAR)
+_PARALLEL = 0.9  # and above this cosine between two columns of one factor
 
 
 def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generator) -> Refined:
     """Alternate new cores and sweeps, while the new cores pay."""
     tensor, options = refiner.tensor, refiner.options
+    solver = "als" if options.settings.solver == "als" else "nls"
+    settings = replace(options.settings, solver=solver, tol=options.settings.tol / 100)
     n_weak_before = options.rank + 1
     for _ in range(_ROUNDS):
         step = refined.step
-        n_weak = len(weak_components(tensor, refined.factors, step.sq_residual))
+        # Only under white noise is there one right answer that is worth many more passes.
+        white = refiner.plain and refiner.is_white(step.sq_residual)
+        n_weak = len(weak_components(tensor, refined.factors, step.sq_residual, white))
         search = 0 < n_weak < n_weak_before  # noise swapped for noise is no reason to go on
-        crawls = not (tensor.decoder.has_missing or options.nonnegative) and needs_core_solver(
-            refiner, refined
-        )
-        if not (search or crawls):
+        if not (search or (white and _collinear(refined.factors))):
             break
         n_weak_before = n_weak
         tensor.source.progress.stage("searching the residual" if search else "compressing again")
         core = _recompress(tensor, refined.factors, _NEW_DIRECTIONS * search, rng)
         start = core.reduce(refined.factors)
         before = Problem([Target(core.tensor)], 0).sq_residual([start])
-        solution = improve(core.tensor, start, options.settings)
+        solution = improve(core.tensor, start, settings)
+        if search:
+            afresh = decompose(core.tensor, options.rank, settings, rng)
+            solution = min(solution, afresh, key=lambda found: found.sq_residual)
         if before - solution.sq_residual <= refiner.worthwhile(step.sq_residual):
             break
         factors = core.expand(solution.models[0])
@@ -80,3 +73,10 @@ def _recompress(
         if len(factor) > factor.shape[1] + n_new
     }
     return Projection.core(tensor.imputed(factors).project(bases), bases)
+
+
+def _collinear(factors: Factors) -> bool:
+    grams = [gram(unit_columns(factor)) for factor in factors]
+    smallest = min(np.linalg.eigvalsh(hadamard(grams, mode))[0] for mode in range(len(grams)))
+    closest = max(np.abs(np.triu(cosines, 1)).max() for cosines in grams)
+    return len(factors) > 2 and bool(smallest < _COLLINEAR or closest > _PARALLEL)

@@ -41,12 +41,22 @@ class Fit:
 
 
 def fit_compressed(
-    tensor: Tensor, compression: Compression, options: Options, rng: np.random.Generator
+    tensor: Tensor,
+    compression: Compression,
+    options: Options,
+    rng: np.random.Generator,
+    first_try: bool = True,
 ) -> Fit:
-    """Return the best of `n_init` fits that share one compression."""
+    """Return the best of `n_init` fits that share one compression.
+
+    Only the first start of a `first_try` uses the dominant pencil. The others draw their own.
+    """
     if not tensor.n_observed:
         raise ValueError("Every entry of X is missing (NaN or masked), so there is nothing to fit.")
-    fits = (_fit_once(tensor, compression, options, rng, not n) for n in range(options.n_init))
+    fits = (
+        _fit_once(tensor, compression, options, rng, first_try and not number)
+        for number in range(options.n_init)
+    )
     return min(fits, key=lambda fit: fit.refined.step.sq_residual)
 
 
@@ -59,7 +69,7 @@ def _fit_once(
 ) -> Fit:
     stage = tensor.source.progress.stage
     stage(f"decomposing {len(compression.cores)} core(s)")
-    solution = decompose_cores(compression, options, rng, first_try)
+    solution = decompose_cores(tensor, compression, options, rng, first_try)
     solved_sq_norm = sum(core.tensor.sq_norm for core in compression.cores)
     fused = fuse(compression, solution, options.fusion)
     factors = _feasible(tensor, fused, options)

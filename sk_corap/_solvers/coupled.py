@@ -1,47 +1,33 @@
-"""Start a coupled decomposition from the decomposition of one of its tensors."""
-
-from collections.abc import Callable, Sequence
+"""Start each tensor of a coupled decomposition from a known shared factor."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._algebra.models import congruence
+from .._algebra.matrices import solve_damped, unit_columns
+from .._algebra.models import congruence, gram
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors
 from .algebraic import extend
-from .minimize import Solution
-from .problem import Models, Problem
-from .targets import Target
+from .problem import Problem
+from .targets import exact_target
 
-_AS_GOOD = 1.5  # an extension whose relative residual is within this of the lead's is kept
+_SAFE_INFLATION = 10.0  # of the noise's variance by the shared factor's pseudo-inverse
 
 
-def coupled_start(
-    tensors: Sequence[Tensor],
-    shared_mode: int,
-    lead: int,
-    solution: Solution,
-    alternative: Callable[[int], Factors],
-) -> Models:
-    """Extend the `solution` of tensor `lead` to the others, by rank-1 approximations.
+def extend_or_keep(tensor: Tensor, guess: Factors, shared_mode: int) -> Factors:
+    """Find a tensor's own factors from the shared one, by the paper's rank-1 approximations.
 
-    That needs a shared factor of full column rank, and magnifies noise where it barely has one.
-    So a poor extension is compared with the `alternative` for that tensor.
+    They need a shared factor of full column rank, and magnify noise where it barely has one. There
+    the `guess`, a model with the same shared factor, is kept if it fits better.
     """
-    factors = solution.models[0]
-    expected = _AS_GOOD * solution.sq_residual / (tensors[lead].sq_norm or 1.0) + 1e-20
-    models = []
-    for number, tensor in enumerate(tensors):
-        if tensor is tensors[lead]:
-            models.append(factors)
-            continue
-        alone = Problem([Target(tensor)], shared_mode)
-        model = extend(tensor, factors[shared_mode], shared_mode % len(tensor.shape))
-        if (residual := alone.sq_residual([model])) > expected * tensor.sq_norm:
-            other = alternative(number)
-            model = other if alone.sq_residual([other]) < residual else model
-        models.append(model)
-    return models
+    shared = guess[shared_mode]
+    extended = extend(tensor, shared, shared_mode % len(guess))
+    cosines = gram(unit_columns(shared))
+    inflation = solve_damped(np.eye(len(cosines), dtype=shared.dtype), cosines, 1e-12).diagonal()
+    if inflation.real.max() < _SAFE_INFLATION and not tensor.decoder.has_missing:
+        return extended
+    alone = Problem([exact_target(tensor)], shared_mode)
+    return min(extended, guess, key=lambda model: alone.sq_residual([model]))
 
 
 def align(factors: Factors, shared_factor: Array, shared_mode: int) -> Factors:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from math import inf
+from statistics import fmean
 from typing import Literal
 
 from .als import als_steps
@@ -12,17 +13,30 @@ from .problem import Models, Problem, Step
 
 StopReason = Literal["exact", "tol", "max_iter"]
 
+PATIENCE = 8  # enough for most plateaus
 _FAST = 0.4  # ALS is left to finish while each sweep gains less than this share of the last
-_PATIENCE = 2  # slow sweeps before NLS takes over
+_SLOW_SWEEPS = 2  # slow sweeps before NLS takes over
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choice of solver, and of when it stops."""
+    """The choice of solver, and of when it stops.
+
+    Attributes
+    ----------
+    outside : float
+        The squared residual that a compression has left out. A gain is measured against that too,
+        within bounds, since the user cares for the fit of the whole tensor.
+    patience : int
+        A slow solver may be crossing a plateau, so it stops only when this many iterations in a
+        row have gained little on average.
+    """
 
     solver: str
     max_iter: int
     tol: float
+    outside: float = 0.0
+    patience: int = 1
 
 
 @dataclass(frozen=True)
@@ -40,19 +54,31 @@ class Solution:
 
 
 def minimize(problem: Problem, start: Models, settings: Settings) -> Solution:
-    """Iterate until one iteration gains less than `tol` times the squared residual."""
+    """Iterate until an iteration gains less than `tol` times the squared residual."""
     steps = {"als": als_steps, "nls": nls_steps, "auto": _auto_steps}[settings.solver]
-    history = []
+    history, gains = [], []
     reason: StopReason = "max_iter"
     for step in islice(steps(problem, start), settings.max_iter):
         history.append(step.sq_residual)
-        if settings.tol and step.sq_residual <= problem.rounding:
+        gains.append(step.gain)
+        if not settings.tol:
+            continue
+        if step.sq_residual <= problem.rounding:
             reason = "exact"
-        elif settings.tol and step.gain <= max(settings.tol * step.sq_residual, problem.rounding):
+            break
+        whole = min(step.sq_residual + settings.outside, 2 * step.sq_residual)
+        if _stalled(gains, max(settings.tol * whole, problem.rounding), settings.patience):
             reason = "tol"
-        if reason != "max_iter":
             break
     return Solution(step.models, history, reason)
+
+
+def _stalled(gains: list[float], least: float, patience: int) -> bool:
+    if gains[-1] > least:
+        return False
+    fast = len(gains) > 1 and all(b <= _FAST * a for a, b in pairwise(gains[-3:]))
+    recent = [gain for gain in gains if gain < inf][-patience:]  # a failed sweep tells nothing
+    return fast or gains[-1] <= 1e-3 * least or (len(recent) == patience and fmean(recent) <= least)
 
 
 def _auto_steps(problem: Problem, start: Models) -> Iterator[Step]:
@@ -62,6 +88,6 @@ def _auto_steps(problem: Problem, start: Models) -> Iterator[Step]:
         yield step
         n_slow += step.gain > _FAST * previous
         previous = step.gain
-        if n_slow == _PATIENCE:
+        if n_slow == _SLOW_SWEEPS:
             break
     yield from nls_steps(problem, step.models)

@@ -16,7 +16,7 @@ from .._algebra.models import balance, hadamard
 from .._typing import Array
 from .problem import Models, Problem, Step
 
-_CG_ITERATIONS = 30
+_CG_ITERATIONS = 15
 _CG_TOL = 1e-3  # on the squared preconditioned residual, relative to its start
 _MOST_REJECTIONS = 12
 

@@ -2,40 +2,65 @@
 
 In the commonest local optimum, two components share one true term, or one fits noise, while
 another true term is left in the residual. So while the residual's best rank-1 term is worth more
-than the least useful component, the two change places.
+than the least component, and more than noise, the two change places.
 """
 
 import numpy as np
 
 from .._algebra.dense import reconstruct
 from .._algebra.matrices import solve_damped
-from .._algebra.models import gram, hadamard, usefulness
+from .._algebra.models import gram, hadamard, noise_ceiling, usefulness, worth
 from .._typing import Array, Factors
 from .rank_one import strongest_term
 
-_MARGIN = 1.05  # a swap must promise this much more than it costs
+_FEW = 4
 
 
 def swap_components(array: Array, factors: Factors, sq_residual: float) -> Factors | None:
     """Return the factors after all swaps that promise a gain, or None if none does."""
-    worth = usefulness(factors)
-    if _MARGIN * worth.min() >= sq_residual:
+    values = worth(factors)
+    if values.min() >= sq_residual:
         return None
     residual = array - reconstruct(factors)
     swapped = None
     for _ in range(factors[0].shape[1]):
         term, gain = strongest_term(residual)
-        if gain <= _MARGIN * worth.min():
+        if gain <= max(values.min(), _noise(array, sq_residual)):
             break
-        mode, component = np.unravel_index(worth.argmin(), worth.shape)
-        swapped = factors = _replace(factors, int(component), int(mode), term)
+        swapped = factors = _replace(factors, int(values.argmin()), term)
         residual -= reconstruct(term)
-        worth = usefulness(factors)
+        values = worth(factors)
     return swapped
 
 
-def _replace(factors: Factors, component: int, mode: int, term: Factors) -> Factors:
-    """Put `term` in a component's place, after the others take over what they can in `mode`."""
+def seems_stuck(array: Array, factors: Factors, sq_residual: float) -> bool:
+    """Tell whether the residual holds a few strong terms, as a local optimum leaves.
+
+    White noise holds none. The residual of real data holds many of similar size, at any optimum.
+    """
+    notable = 0.2 * worth(factors).min()
+    if sq_residual <= notable:
+        return False
+    residual = array - reconstruct(factors)
+    term, first = strongest_term(residual)
+    if first <= max(1.5 * _noise(array, sq_residual), notable):
+        return False
+    for _ in range(_FEW):
+        residual -= reconstruct(term)
+        term, gain = strongest_term(residual)
+        if gain <= max(first / 8, _noise(array, sq_residual)):
+            return True
+    return False
+
+
+def _noise(array: Array, sq_residual: float) -> float:
+    """Return the most that a term would gain if the residual were white."""
+    return min(noise_ceiling(array.shape) / array.size, 0.25) * sq_residual
+
+
+def _replace(factors: Factors, component: int, term: Factors) -> Factors:
+    """Put `term` in a component's place, after the others take over what they can in one mode."""
+    mode = int(usefulness(factors)[:, component].argmin())
     others = np.arange(factors[0].shape[1]) != component
     result = [factor.copy() for factor in factors]
     if others.any():

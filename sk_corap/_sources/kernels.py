@@ -20,10 +20,11 @@ def sq_norm(block: Array, where: Where) -> Pieces:
 def project(block: Array, where: Where, adjoints: Sequence[Mapping[int, Array]]) -> Pieces:
     """Add to several projections, each given by a (new length, length) matrix for some modes."""
     pieces = {}
+    keep_layout = block.dtype == np.float32  # OpenBLAS is faster so in single, slower in double
     for number, matrices in enumerate(adjoints):
         result = block
         for mode in sorted(matrices, key=lambda m: len(matrices[m]) / block.shape[m]):
-            result = dense.mode_product(result, matrices[mode][:, where[mode]], mode)
+            result = dense.mode_product(result, matrices[mode][:, where[mode]], mode, keep_layout)
         index = tuple(ALL if mode in matrices else span for mode, span in enumerate(where))
         pieces[f"projection {number}"] = (index, result)
     return pieces

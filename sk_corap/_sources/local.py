@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from contextlib import closing
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._algebra.dense import memory_order
 from .._memory import working_memory
 from .._typing import Array
 from .blocks import block_shape, tile
-from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe
+from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe, new_output
 from .stored import Stored
 from .threads import borrowed_threads, ordered_map
 
@@ -32,11 +33,21 @@ class LocalSource(Source):
 
     def fold(self, task: Task) -> Outputs:
         """Run the kernel on every block, and add up the pieces in a fixed order."""
+        outputs: Outputs = {}
+        lock = Lock()
 
         def work(place: Where) -> Pieces:
-            return task.kernel(*self._read(place))
+            block, where = self._read(place)
+            pieces = task.kernel(block, where)
+            if all(block.shape[mode] == self.shape[mode] for mode in task.summed):
+                for name in task.tiled:  # large, and needing no sum: each thread writes its own
+                    index, values = pieces.pop(name)
+                    with lock:
+                        if name not in outputs:
+                            outputs[name] = new_output(task.shapes[name], values)
+                    outputs[name][index] = values
+            return pieces
 
-        outputs: Outputs = {}
         with borrowed_threads() as n_threads:
             places, n_threads = self._plan(task, n_threads)
             self._start_pass(len(places))

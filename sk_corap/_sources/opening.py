@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from .._typing import Shape
+from .._typing import Array, Shape
+from .decoding import Decoder, working_dtype
 from .lazy import LazyTensor
 from .local import MemorySource, StoredSource
 from .protocol import Source
 from .stored import Stored, StoredRows, comes_from, mapped_file
+from .survey import survey
 
 
 def open_source(X: Any, sample_shape: Shape | None = None) -> Source:
     """Return the source for any supported array, after checking its type and shape."""
     X, rows = (X._array, X._rows) if isinstance(X, LazyTensor) else (X, None)
-    X = _as_array(X)
+    X = as_array(X)
     _check_shape(tuple(X.shape) if rows is None else (len(rows), *X.shape[1:]), sample_shape)
     if np.dtype(X.dtype).kind not in "biufc":
         raise TypeError(f"X must hold numbers, but its dtype is {X.dtype}.")
@@ -35,7 +37,21 @@ def open_source(X: Any, sample_shape: Shape | None = None) -> Source:
     return StoredSource(Stored(X) if folded is None else StoredRows(X, folded), rows)
 
 
-def _as_array(X: Any) -> Any:
+def load(X: Any) -> Array:
+    """Return data that are in memory as floats, with NaN for missing entries. Do not write it."""
+    array = X if isinstance(X, LazyTensor) else as_array(X)
+    if not isinstance(array, np.ndarray):
+        raise TypeError(
+            f"This step works in memory, and will not load a {type(X).__name__} unasked. "
+            "Load it with numpy.asarray, or preprocess it where it lies."
+        )
+    source = open_source(array)
+    decoder = Decoder(working_dtype(source.dtype))
+    survey(source, decoder, None)  # refuses Inf
+    return decoder.numbers(array)
+
+
+def as_array(X: Any) -> Any:
     """Return a NumPy array, a Dask array, or an object that can be read by slicing."""
     if comes_from(X, "xarray"):
         if not hasattr(X, "dtype"):

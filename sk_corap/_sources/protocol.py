@@ -35,12 +35,15 @@ class Task:
         The modes that the kernel sums over. Blocks long in these give the smallest pieces.
     unbroken : int or None
         A mode that every block must span whole.
+    tiled : tuple of str
+        The outputs whose pieces do not overlap, if the blocks span the summed modes.
     """
 
     kernel: Kernel
     shapes: Mapping[str, Shape]
     summed: Modes
     unbroken: int | None = None
+    tiled: tuple[str, ...] = ()
 
 
 class Source(ABC):
@@ -75,14 +78,18 @@ class Source(ABC):
 
 
 def accumulate(outputs: Outputs, pieces: Pieces, shapes: Mapping[str, Shape]) -> None:
-    """Add a block's pieces to the outputs, which take the memory layout of their first piece."""
+    """Add a block's pieces to the outputs."""
     for name, (index, values) in pieces.items():
         if name not in outputs:
-            order = memory_order(values)
-            zeros = np.zeros([shapes[name][axis] for axis in order], values.dtype)
-            outputs[name] = zeros.transpose(inverse_order(order))
+            outputs[name] = new_output(shapes[name], values)
         with np.errstate(over="ignore", invalid="ignore"):  # the survey finds these, and rescales
             outputs[name][index] += values
+
+
+def new_output(shape: Shape, piece: Array) -> Array:
+    """Return zeros in the memory layout of a piece, so that pieces are written in long runs."""
+    order = memory_order(piece)
+    return np.zeros([shape[axis] for axis in order], piece.dtype).transpose(inverse_order(order))
 
 
 def positions(index: Any) -> Array:

@@ -60,7 +60,8 @@ class Tensor:
             for number, plan in enumerate(sketches)
         }
         summed = tuple({mode for plan in sketches for mode in plan})
-        task = Task(partial(kernels.count_sketch, plans=sketches), shapes, summed)
+        tiled = tuple(shapes) if len(sketches) == 1 else ()
+        task = Task(partial(kernels.count_sketch, plans=sketches), shapes, summed, tiled=tiled)
         outputs = self.adopt(survey(self.source, self.decoder, task if sketches else None))
         return [outputs[name] for name in shapes]
 
@@ -75,8 +76,15 @@ class Tensor:
         if dtype == self.dtype:
             return self
         view = self._view(dtype=dtype)
-        view.sq_norm = self.sq_norm
+        if "sq_norm" in vars(self):
+            view.sq_norm = self.sq_norm
         return view
+
+    def rescaled(self, exponent: int) -> "Tensor":
+        """View the stored values times ``2**exponent``."""
+        if exponent == self.decoder.exponent:
+            return self
+        return self._view(exponent=exponent)
 
     def mask(self) -> "Tensor":
         """View 1 where an entry is observed and 0 where not, in double precision."""
@@ -106,7 +114,8 @@ class Tensor:
             f"projection {number}": projected_shape(self.shape, bases)
             for number, bases in enumerate(base_sets)
         }
-        outputs = self._run(partial(kernels.project, adjoints=adjoints), shapes, (*base_sets[0],))
+        kernel = partial(kernels.project, adjoints=adjoints)
+        outputs = self._run(kernel, shapes, tuple(base_sets[0]), tiled=tuple(shapes))
         return [outputs[name] for name in shapes]
 
     def gram(self, mode: int) -> Array:
@@ -131,7 +140,8 @@ class Tensor:
             return dense.partial_mttkrp(self._block, factors, kept)
         kernel = partial(kernels.partial_mttkrp, factors=factors, kept=kept, with_norm=with_norm)
         shape = (factors[0].shape[1], *(self.shape[mode] for mode in kept))
-        outputs = self._run(kernel, {"partial": shape, "sq_norm": (1,)}, self._others(*kept))
+        shapes = {"partial": shape, "sq_norm": (1,)}
+        outputs = self._run(kernel, shapes, self._others(*kept), tiled=("partial",))
         if with_norm:
             self.sq_norm = float(outputs["sq_norm"][0])
         return outputs["partial"]
@@ -148,10 +158,16 @@ class Tensor:
         return None if raw is None else self.decoder(raw, self._everything())
 
     def _run(
-        self, kernel: Kernel, shapes: Mapping[str, Shape], summed: Modes, whole: int | None = None
+        self,
+        kernel: Kernel,
+        shapes: Mapping[str, Shape],
+        summed: Modes,
+        whole: int | None = None,
+        tiled: tuple[str, ...] = (),
     ) -> Outputs:
         if self._block is None:
-            return self.source.fold(Task(partial(_decoded, self.decoder, kernel), shapes, summed, whole))
+            kernel = partial(_decoded, self.decoder, kernel)
+            return self.source.fold(Task(kernel, shapes, summed, whole, tiled))
         self.source.n_passes += 1
         return {name: piece[1] for name, piece in kernel(self._block, self._everything()).items()}
 
@@ -161,7 +177,7 @@ class Tensor:
             model = [factor.astype(decoder.dtype, copy=False) for factor in decoder.model]
             decoder = replace(decoder, model=model)
         view = Tensor(self.source, decoder)
-        view.n_observed = self.n_observed
+        view.n_observed, view.empty_slices = self.n_observed, self.empty_slices
         return view
 
     def _cast(self, factors: Factors) -> Factors:

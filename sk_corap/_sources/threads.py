@@ -8,10 +8,10 @@ the NumPy and SciPy wheels bring from competing.
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,6 +28,7 @@ class _Borrowed:
     users = 0
     n_threads = 1
     limiter: Any = None
+    pools: ClassVar[dict[int, ThreadPoolExecutor]] = {}  # by size; starting threads is dear
 
 
 @cache
@@ -51,16 +52,19 @@ def borrowed_threads() -> Iterator[int]:
             _Borrowed.users -= 1
             if not _Borrowed.users:
                 _Borrowed.limiter.restore_original_limits()
+                while _Borrowed.pools:
+                    _Borrowed.pools.popitem()[1].shutdown()
 
 
 def ordered_map(
     function: Callable[[Item], Result], items: Sequence[Item], n_threads: int
 ) -> Iterator[Result]:
-    """Yield the results in order, holding at most two a thread."""
+    """Yield the results in order, holding at most two a thread. Needs `borrowed_threads`."""
     if n_threads == 1 or len(items) == 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="sk_corap")
+    with _Borrowed.lock:
+        pool = _Borrowed.pools.setdefault(n_threads, ThreadPoolExecutor(n_threads, "sk_corap"))
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
@@ -70,4 +74,4 @@ def ordered_map(
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])
