@@ -47,7 +47,11 @@ def lengths(value: Any, name: str) -> Shape:
 
 def mode(value: Any, name: str, order: int) -> int:
     """Return a mode's number from 0, where a negative one counts from the end."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not -order <= int(value) < order:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not -order <= int(value) < order
+    ):
         raise ValueError(f"{name} must name a mode of a tensor of order {order}, got {value!r}.")
     return int(value) % order
 

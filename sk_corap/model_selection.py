@@ -116,7 +116,9 @@ def select_rank(
     """
     listed = list(ranks) if isinstance(ranks, Iterable) else []
     if not listed:
-        raise ValueError(f"ranks must list one candidate or more, as in range(1, 7), got {ranks!r}.")
+        raise ValueError(
+            f"ranks must list one candidate or more, as in range(1, 7), got {ranks!r}."
+        )
     candidates = sorted({check.integer(rank, "Each entry of ranks", 1) for rank in listed})
     n_restarts = check.integer(n_restarts, "n_restarts", 1)
     model = _configured(estimator, candidates[-1], random_state)
@@ -200,7 +202,9 @@ def _assess(
     fit = fit_compressed(tensor, compression, options, rng)
     factors, residual = fit.refined.factors, fit.refined.step.sq_residual
     # Without holes or constraints the cores decide the optimum, so restarts need no refinement.
-    quick = options if tensor.decoder.has_missing or options.nonnegative else replace(options, refine=0)
+    quick = (
+        options if tensor.decoder.has_missing or options.nonnegative else replace(options, refine=0)
+    )
     restarts = (
         fit_compressed(tensor, compression, replace(quick, n_init=1), rng, first_try=False)
         for _ in range(n_restarts)

@@ -85,7 +85,8 @@ def worth(factors: Sequence[Array]) -> Array:
     identity = np.eye(rank, dtype=factors[0].dtype)
     # A column's share outside the span of the others, relative to that of a random column.
     outside = [
-        len(factor) / (len(factor) - rank + 1)
+        len(factor)
+        / (len(factor) - rank + 1)
         / solve_damped(identity, gram(unit_columns(factor)), 1e-12).diagonal().real
         for factor in factors
         if len(factor) > rank

@@ -24,7 +24,10 @@ def independent_compression(
     shape, shared = tensor.shape, len(tensor.shape) - 1
     modes = [mode for mode, length in enumerate(shape) if length > width]
     require(
-        3 * tensor.dtype.itemsize * width * max((prod(shape) // shape[m] for m in modes), default=0),
+        3
+        * tensor.dtype.itemsize
+        * width
+        * max((prod(shape) // shape[m] for m in modes), default=0),
         "The Gaussian test matrices",
         'Use sketch="sequential", which needs none.',
     )

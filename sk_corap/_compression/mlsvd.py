@@ -14,7 +14,9 @@ _HOOI_SWEEPS = 10
 _HOOI_TOL = 1e-3  # stop when a sweep captures less than this share of what is still outside
 
 
-def mlsvd(tensor: Tensor, width: int, rng: np.random.Generator, sort_all: bool = False) -> Projection:
+def mlsvd(
+    tensor: Tensor, width: int, rng: np.random.Generator, sort_all: bool = False
+) -> Projection:
     """Truncate each mode's SVD to `width`, taking each from what the ones before have left.
 
     With `sort_all`, modes too short to be truncated are rotated to their singular vectors too.

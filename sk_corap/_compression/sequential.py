@@ -39,7 +39,9 @@ def sequential_compression(
             tensor, sketches.pop(0), mode, wide, rank, orders[-1], rng
         )
     coarse = tensor.astype(min(dtype, tensor.dtype, key=lambda kind: kind.itemsize))
-    halfway = Projection(Tensor.of(coarse.project(first_bases)) if first_bases else tensor, first_bases)
+    halfway = Projection(
+        Tensor.of(coarse.project(first_bases)) if first_bases else tensor, first_bases
+    )
 
     modes = [mode for mode, length in enumerate(halfway.tensor.shape) if length > width]
     modes.sort(key=halfway.tensor.shape.__getitem__)
@@ -95,7 +97,9 @@ def _sketched_basis(
     """Return a basis from the sketch, and the precision that resolves its `rank` directions."""
     if tensor.size >= _LARGE:
         dtype = single(tensor.dtype)
-        (basis,), spectrum = random_bases(Tensor.of(sketch).astype(dtype), mode, width, [order], rng)
+        (basis,), spectrum = random_bases(
+            Tensor.of(sketch).astype(dtype), mode, width, [order], rng
+        )
         if spectrum[rank - 1] > _SINGLE_RANGE * spectrum[0]:
             return basis, dtype
     dtype = double(tensor.dtype)

@@ -115,7 +115,10 @@ def coupled_cpd(
     settings, rng = check.solver_settings(solver, max_iter, tol), check.generator(random_state)
     with borrowed_threads():
         data = _open_all(tensors, rank, shared_mode)
-        fits = (fit_jointly(data.tensors, rank, shared_mode, settings, rng, not n) for n in range(n_init))
+        fits = (
+            fit_jointly(data.tensors, rank, shared_mode, settings, rng, not n)
+            for n in range(n_init)
+        )
         solution = min(fits, key=lambda fit: fit.sq_residual)
         pairs = list(zip(data.tensors, solution.models))
         relative_fits = [relative_fit(t.minus(model).sq_norm, t.sq_norm) for t, model in pairs]

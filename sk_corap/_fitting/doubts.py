@@ -93,8 +93,10 @@ def warn_unconverged(max_iter: int) -> None:
 def warn_of_empty_slices(empty: Mapping[int, Array]) -> None:
     """Name the samples and slices that have no observed entry."""
     for mode, positions in empty.items():
-        what = f"slice(s) {_listed(positions)} of mode {mode}" if mode else (
-            f"sample(s) {_listed(positions)}"
+        what = (
+            f"slice(s) {_listed(positions)} of mode {mode}"
+            if mode
+            else (f"sample(s) {_listed(positions)}")
         )
         warn(
             f"Every entry is missing in {what}, so the factor cannot be estimated there. "

@@ -70,7 +70,9 @@ def _alone(
     if tensor.decoder.has_missing:
         for mode, empty in tensor.empty_slices.items():
             factors[mode][empty] = 0
-        return minimize(Problem([exact_target(tensor)], 0), [factors], replace(settings, solver="als"))
+        return minimize(
+            Problem([exact_target(tensor)], 0), [factors], replace(settings, solver="als")
+        )
     return replace(solution, models=[factors], history=[tensor.minus(factors).sq_norm])
 
 
@@ -82,5 +84,7 @@ def _pooled(models: list[Factors], shared_mode: int) -> Array:
     chosen = []
     for _ in range(rank):
         chosen.append(int(values.argmax()))
-        values = values * np.maximum(1 - np.abs(columns[:, chosen[-1]].conj() @ columns) ** 2, 0) ** 2
+        values = (
+            values * np.maximum(1 - np.abs(columns[:, chosen[-1]].conj() @ columns) ** 2, 0) ** 2
+        )
     return columns[:, chosen]

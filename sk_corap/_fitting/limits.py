@@ -16,9 +16,7 @@ def check_size(shape: Shape, dtype: np.dtype, rank: int, width: int, n_cores: in
     """Raise unless the factors, the solver's matrices and the cores have room."""
     entry = double(dtype).itemsize
     squares = (len(shape) ** 2 + 8) * rank**2
-    require(
-        entry * (squares + 8 * rank * sum(shape)), f"A model of rank={rank}", "Lower the rank."
-    )
+    require(entry * (squares + 8 * rank * sum(shape)), f"A model of rank={rank}", "Lower the rank.")
     most = prod(shape) // max(shape)
     if rank > max(most, _ALWAYS_ALLOWED_RANK):
         raise ValueError(

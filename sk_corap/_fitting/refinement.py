@@ -110,5 +110,7 @@ class Refiner:
 
 
 def _largest_turn(before: Factors, after: Factors) -> float:
-    cosines = [np.sum(unit_columns(a).conj() * unit_columns(b), axis=0) for a, b in zip(before, after)]
+    cosines = [
+        np.sum(unit_columns(a).conj() * unit_columns(b), axis=0) for a, b in zip(before, after)
+    ]
     return float(1 - np.abs(cosines).min() ** 2)

@@ -88,7 +88,9 @@ class Scorer:
     def _finish(self, sums: Outputs) -> Array:
         rhs, grams = self._equations(sums)
         with np.errstate(over="ignore", invalid="ignore"):
-            return in_units_of_data(self.solve(in_units_of_data(rhs, 0, rhs.dtype), grams), 0, self.dtype)
+            return in_units_of_data(
+                self.solve(in_units_of_data(rhs, 0, rhs.dtype), grams), 0, self.dtype
+            )
 
 
 def relative_fit(sq_residual: float, sq_norm: float) -> float:
@@ -101,5 +103,7 @@ def in_units_of_data(values: Array, exponent: int, dtype: np.dtype) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         values = (times_power_of_two(values, -exponent) if exponent else values).astype(dtype)
     if not np.isfinite(values).all():
-        raise ValueError(f"X is so large that the result overflows {dtype}. Divide X by a constant.")
+        raise ValueError(
+            f"X is so large that the result overflows {dtype}. Divide X by a constant."
+        )
     return values

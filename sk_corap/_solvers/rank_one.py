@@ -19,9 +19,7 @@ def rank_one_terms(stack: Array, n_sweeps: int = 2) -> Factors:
     # Start from the fibres through each array's largest entry: exact if the array has rank 1.
     each = np.arange(len(stack))
     peak = np.unravel_index(np.abs(stack.reshape(len(stack), -1)).argmax(axis=1), stack.shape[1:])
-    factors = [
-        unit_columns(stack[each, *peak[:mode], :, *peak[mode + 1 :]].T) for mode in modes
-    ]
+    factors = [unit_columns(stack[each, *peak[:mode], :, *peak[mode + 1 :]].T) for mode in modes]
     for _ in range(n_sweeps):
         for mode in modes:
             fitted = finish_mttkrp(stack, factors, modes, (mode,)).T

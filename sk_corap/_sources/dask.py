@@ -66,7 +66,9 @@ class DaskSource(Source):
         """Build one tree reduction for each group of chunks that agree in the `kept` modes."""
         array = self._array
         if task.unbroken is not None and array.numblocks[task.unbroken] > 1:
-            array = array.rechunk({m: -1 if m == task.unbroken else "auto" for m in range(array.ndim)})
+            array = array.rechunk(
+                {m: -1 if m == task.unbroken else "auto" for m in range(array.ndim)}
+            )
         kernel = dask.delayed(task.kernel, traverse=False)  # one copy in the graph, not one a chunk
         groups = defaultdict(list)
         for chunk, place in _chunks(array):

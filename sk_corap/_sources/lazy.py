@@ -82,7 +82,9 @@ class LazyTensor:
     def __getitem__(self, key: Any) -> Any:
         """Choose samples by slice, positions or mask. One position loads that sample."""
         if isinstance(key, tuple):
-            rest_is_whole = all(k is ... or (isinstance(k, slice) and k == slice(None)) for k in key[1:])
+            rest_is_whole = all(
+                k is ... or (isinstance(k, slice) and k == slice(None)) for k in key[1:]
+            )
             if not key or not rest_is_whole:
                 raise IndexError("A LazyTensor can be indexed along its samples (axis 0) only.")
             key = key[0]

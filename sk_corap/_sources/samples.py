@@ -25,7 +25,9 @@ def map_samples(tensor: Tensor, factors: Factors, finish: Callable[[Outputs], Ar
     """
     task, on_holes = _task(tensor, factors)
     task = checked(tensor.shape, tensor.decoder, task, on_holes)
-    return tensor.source.map_samples(task, _NAMES, finish, np.empty(factors[0].shape[1], tensor.dtype))
+    return tensor.source.map_samples(
+        task, _NAMES, finish, np.empty(factors[0].shape[1], tensor.dtype)
+    )
 
 
 def survey_samples(tensor: Tensor, factors: Factors) -> Outputs:

@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+# Both must be set before SciPy and Matplotlib are imported.
+os.environ.setdefault("SCIPY_ARRAY_API", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pytest
+
+from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD
+
+DATA = Path(os.environ.get("SK_CORAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(params=[CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD])
+def Estimator(request):
+    return request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def real_data():
+    def load(name):
+        path = DATA / f"{name}.npz"
+        if not path.exists():
+            pytest.skip(f"{name}.npz is not part of the project; set SK_CORAP_DATA to its folder")
+        return np.load(path)
+
+    return load
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Send even small tensors through the threads, in many blocks."""
+    monkeypatch.setattr("sk_corap._sources.local._MEMORY_BLOCK", 1000)
+    monkeypatch.setattr("sk_corap._sources.local._STORED_BLOCK", 1000)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Take the paths of large tensors: a real CountSketch, in single precision."""
+    monkeypatch.setattr("sk_corap._compression.sequential._FEWEST_SKETCH_ENTRIES", 1)
+    monkeypatch.setattr("sk_corap._compression.sequential._LARGE", 1)

@@ -1,0 +1,175 @@
+"""Data sets, metrics, rank selection, scaling and plots."""
+
+import sys
+
+import numpy as np
+import pytest
+import tlviz
+import xarray as xr
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import dense, draw, low_rank, punch
+from sklearn.exceptions import ConvergenceWarning
+
+from sk_corap import CoRAPCPD, LazyTensor, metrics, plotting
+from sk_corap.datasets import make_noisy_cp
+from sk_corap.model_selection import select_rank, split_half
+from sk_corap.preprocessing import MultiwayScaler
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_the_noise_ratio_is_exact(dtype):
+    X, truth = make_noisy_cp((9, 8, 7, 3), 2, 1.58, weights=[3, 1], dtype=dtype, random_state=0)
+    signal = dense(*truth)
+    assert X.dtype == dtype
+    assert np.linalg.norm(X - signal) / np.linalg.norm(signal) == pytest.approx(1.58, rel=1e-5)
+
+
+def test_collinearity_is_exact():
+    factor = make_noisy_cp((9, 8, 7), 3, collinearity=0.9)[1].factors[0]
+    assert_allclose(factor.T @ factor / 9, 0.9 + 0.1 * np.eye(3))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_order_sign_and_scale_do_not_count(dtype, rng):
+    _, factors = low_rank((9, 8, 7), 4, dtype=dtype)
+    other = [factor[:, [2, 0, 3, 1]] * draw(rng, 4, dtype) * 1e170 for factor in factors]
+    assert metrics.factor_match_score(factors, other) == pytest.approx(1)
+    assert metrics.mean_relative_error(factors, other) < 1e-28
+    other[1][:, 0] = 0
+    assert metrics.factor_match_score(factors, other) == pytest.approx(0.75)
+
+
+def test_mean_relative_error_by_hand():
+    true = np.array([[2.0, 0], [0, 1], [0, 0]])
+    turned = np.array([[1.0, 0], [0, 1], [1, 0]])  # loses half of a column that holds 4/5
+    assert metrics.mean_relative_error([true] * 3, [turned, true, true]) == pytest.approx(0.4 / 3)
+    assert metrics.mean_relative_error([true] * 3, [true[:, :1]] * 3) == pytest.approx(0.2)
+    with pytest.raises(ValueError, match="different shapes"):
+        metrics.mean_relative_error([true] * 3, [true[:2]] * 3)
+
+
+@pytest.mark.parametrize("rank", [3, 4])
+@pytest.mark.parametrize("shape", [(15, 14, 13), (8, 7, 6, 5)])
+def test_metrics_agree_with_tlviz(shape, rank):
+    X, truth = make_noisy_cp(shape, 3, 0.5, random_state=0)
+    cp, tools = CoRAPCPD(rank, random_state=0).fit(X).cp_tensor_, tlviz.factor_tools
+    assert_allclose(metrics.core_consistency(X, cp), tlviz.model_evaluation.core_consistency(cp, X))
+    assert_allclose(metrics.degeneracy(cp), tools.degeneracy_score(cp))
+    assert_allclose(metrics.leverage(cp), tlviz.outliers.compute_leverage(cp.factors[0]))
+    assert_allclose(
+        metrics.sample_residuals(X, cp), ((X - dense(*cp)) ** 2).reshape(len(X), -1).sum(1)
+    )
+    for weighted in (False, True):
+        assert_allclose(
+            metrics.factor_match_score(cp, truth, consider_weights=weighted),
+            tools.factor_match_score(cp, truth, consider_weights=weighted, allow_smaller_rank=True),
+        )
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_core_consistency_of_a_true_model_with_holes(scale):
+    X, factors = low_rank((9, 8, 7), 3, dtype=complex)
+    model = (np.full(3, scale), factors)
+    assert metrics.core_consistency(punch(X * scale, 0.2), model) == pytest.approx(100)
+
+
+def test_amino_has_three_components(real_data):
+    X = real_data("amino")["X"]
+    three, five = (CoRAPCPD(rank, random_state=0).fit(X) for rank in (3, 5))
+    assert metrics.core_consistency(X, three) > 95
+    assert metrics.core_consistency(X, five) < 50
+    assert [select_rank(X, range(1, top), random_state=0).rank for top in (6, 9)] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("rank", "noise", "holes"), [(3, 0.05, 0), (1, 0.5, 0), (5, 1.0, 0), (4, 0, 0), (3, 0.2, 0.2)]
+)
+def test_the_chosen_rank_does_not_move_with_the_largest_candidate(rank, noise, holes):
+    X = punch(low_rank((30, 30, 30), rank, noise)[0], holes)
+    assert [select_rank(X, range(1, top + 1), random_state=0).rank for top in (6, 12)] == [rank] * 2
+
+
+def test_select_rank_compresses_once_and_explains_itself(monkeypatch):
+    calls, compress = [], CoRAPCPD._compress
+    monkeypatch.setattr(CoRAPCPD, "_compress", lambda *args: calls.append(1) or compress(*args))
+    X, _ = make_noisy_cp((20, 20, 20), 2, 0.1, nonnegative=True, random_state=0)
+    selection = select_rank(X, [3, 1, 2], estimator=CoRAPCPD(nonnegative=True), random_state=0)
+    assert len(calls) == 1
+    assert list(selection.table["rank"]) == [1, 2, 3]
+    assert np.all(np.diff(selection.table["fit"]) > 0)
+    assert str(selection).splitlines()[2].endswith("<- chosen")
+
+
+def test_select_rank_warns_of_a_doubtful_choice(rng):
+    with pytest.warns(ConvergenceWarning, match="higher ranks"):
+        select_rank(low_rank((30, 30, 30), 5, 0.1)[0], [1, 2], random_state=0)
+    with pytest.warns(ConvergenceWarning, match="No candidate"):
+        select_rank(draw(rng, (20, 20, 20)), [1, 2], random_state=0)
+    with pytest.raises(ValueError, match="ranks"):
+        select_rank(np.ones((3, 3, 3)), 3)
+
+
+def test_split_half_falls_past_the_true_rank():
+    X, _ = low_rank((40, 20, 20), 3, noise=0.3)
+    assert split_half(X, 3, random_state=0) > 0.99
+    assert split_half(X, 5, random_state=0) < 0.8
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("mode", [1, 2])
+def test_the_scaler_centres_scales_and_inverts(mode, scale, rng):
+    X = punch(draw(rng, (30, 5, 4)) * np.arange(1, 5) + 7, 0.1) * scale
+    scaler = MultiwayScaler(scale_mode=mode)
+    scaled = scaler.fit_transform(X)
+    assert_array_equal(np.isnan(scaled), np.isnan(X))
+    assert_allclose(np.nanmean(scaled, axis=0), 0, atol=1e-12)
+    assert_allclose(np.nanmean(scaled**2, axis=(0, 3 - mode)), 1)
+    assert_allclose(scaler.inverse_transform(scaled), X)
+
+
+def test_the_scaler_keeps_the_rank_and_the_labels():
+    X, _ = low_rank((12, 9, 8), 2)
+    X[:, 3] = 0
+    scaled = MultiwayScaler().fit_transform(xr.DataArray(X, dims=list("abc")))
+    assert scaled.dims == tuple("abc")
+    assert CoRAPCPD(2).fit(scaled).relative_fit_ > 1 - 1e-9
+    assert_allclose(MultiwayScaler(center=False, scale_mode=None).fit_transform(X), X)
+    with pytest.raises(ValueError, match="cannot be 0"):
+        MultiwayScaler(scale_mode=0).fit(X)
+    with pytest.raises(TypeError, match="in memory"):
+        MultiwayScaler().fit(LazyTensor(X))
+
+
+def test_labels_and_values_reach_the_plots():
+    X, _ = low_rank((12, 9, 4), 2, noise=0.1)
+    X[7] += np.random.default_rng(0).standard_normal((9, 4))
+    coords = {"run": [f"r{n}" for n in range(12)], "nm": np.linspace(300, 500, 9), "dye": [*"abcd"]}
+    model = CoRAPCPD(2, random_state=0).fit(xr.DataArray(X, coords))
+    axes = plotting.plot_components(model)
+    assert [panel.get_xlabel() for panel in axes] == list(coords)
+    assert_allclose(axes[1].lines[1].get_xydata(), np.c_[coords["nm"], model.factors_[1][:, 1]])
+    assert [label.get_text() for label in axes[2].get_xticklabels()] == coords["dye"]
+    panel = pyplot.subplots()[1]
+    assert plotting.plot_outliers(model, X, n_labels=1, ax=panel) is panel
+    assert "r7" in [text.get_text() for text in panel.texts]
+    assert_allclose(plotting.plot_convergence(model)[1].lines[0].get_ydata(), model.fit_curve_)
+    selection = select_rank(X, [1, 2, 3], random_state=0)
+    drawn = plotting.plot_rank_selection(selection)[0].lines[0].get_ydata()
+    assert_allclose(drawn, selection.table["fit"])
+    with pytest.raises(ValueError, match="needs 3 axes"):
+        plotting.plot_components(model, ax=panel)
+
+
+def test_a_plot_without_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"sk_corap\[plot\]"):
+        plotting.plot_components(low_rank((3, 3, 3), 1)[1])
