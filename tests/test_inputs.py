@@ -48,7 +48,9 @@ def single_entry():
     [
         *[(np.ones((2, 3, 4)), rank) for rank in (1, 2, 5)],
         (np.ones((30, 30, 30), np.float32), 3),
+        (np.ones((1, 1), np.float32), 2),
         (low_rank((20, 20, 20), 2)[0], 6),
+        (low_rank((20, 20, 20), 2, dtype=np.float32)[0], 6),
         (low_rank((20, 20, 20), 2, dtype=complex)[0], 25),
         (single_entry(), 1),
         (single_entry(), 3),
@@ -58,6 +60,18 @@ def test_surplus_rank(decompose, X, rank, solver):
     cp_tensor, fit = decompose(X, rank, solver=solver)
     assert min(fit, fit_of(X, *cp_tensor)) > 1 - 1e-6
     assert_allclose(np.linalg.norm(cp_tensor.factors[0], axis=0), 1, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "gap", "tol"), [(float, 1e-6, 1e-9), (np.float32, 1e-4, 1e-6)])
+def test_scores_on_nearly_equal_components(dtype, gap, tol, rng):
+    X, factors = low_rank((9, 8, 7), 3, dtype=dtype)
+    model = CoRAPCPD(3, random_state=0).fit(X)
+    for factor in factors[1:]:
+        factor[:, 1] = factor[:, 0] + gap * rng.standard_normal(len(factor))
+    model.factors_ = [(f / np.linalg.norm(f, axis=0)).astype(dtype) for f in factors]
+    X = dense(np.ones(3), model.factors_).astype(dtype)
+    assert model.score(X) > 1 - tol
 
 
 @pytest.mark.filterwarnings("error")

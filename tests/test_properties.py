@@ -107,7 +107,7 @@ def test_any_small_tensor_gives_a_finite_model_with_the_reported_fit(
     model = Estimator(rank, nonnegative=nonnegative, solver=solver, max_iter=30, random_state=0)
     assert np.isfinite(model.fit_transform(X)).all()
     # Rounding the factors moves the fit in proportion to the weights, which may have diverged.
-    growth = 1 + model.weights_.sum() / np.linalg.norm(np.nan_to_num(X))
+    growth = 1 + float(model.weights_.sum() / np.linalg.norm(np.nan_to_num(X)))
     tol = growth * (1e-4 if X.dtype == np.float32 else 1e-7)
     assert model.relative_fit_ == pytest.approx(model_fit(X, model), abs=tol)
     assert model.relative_fit_ >= -tol

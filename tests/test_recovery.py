@@ -22,7 +22,7 @@ def error_ratio(X, truth, model):
     """Compare with TensorLy's ALS started from the true factors."""
     weights, factors = truth
     start = (np.ones(len(weights)), [factors[0] * weights, *(f.copy() for f in factors[1:])])
-    best = parafac(X, len(weights), init=start, n_iter_max=300, tol=1e-9)
+    best = parafac(X, len(weights), init=start, n_iter_max=3000, tol=1e-14)
     return mean_relative_error(truth, model) / mean_relative_error(truth, best)
 
 

@@ -94,8 +94,8 @@ def solve_min_norm(rhs: Array, gram: Array, cutoff: float) -> Array:
     """Solve ``x @ gram = rhs`` with least norm, treating eigenvalues under `cutoff` as zero."""
     values, vectors = np.linalg.eigh(gram)
     inverse = (values > cutoff) / np.maximum(values, max(cutoff, TINY))
-    pseudo = (vectors * inverse[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-    return times_gram(rhs, pseudo)
+    # In two steps: the rounding errors of a formed inverse would reach the strong directions too.
+    return times_gram(times_gram(rhs, vectors) * inverse, vectors.conj().swapaxes(-1, -2))
 
 
 def times_gram(rows: Array, gram: Array) -> Array:

@@ -97,6 +97,13 @@ def worth(factors: Sequence[Array]) -> Array:
     return np.minimum(least, np.max(outside, axis=0) * component_weights(factors) ** 2)
 
 
+def needs_double(factors: Sequence[Array], mode: int) -> bool:
+    """Tell whether solving for a mode would magnify single precision's rounding too much."""
+    cosines = hadamard([gram(unit_columns(f)) for m, f in enumerate(factors) if m != mode])
+    alive = cosines.diagonal().real > 0.5
+    return bool(alive.any() and np.linalg.eigvalsh(cosines[alive][:, alive])[0] < 1e-5)
+
+
 def degrees_of_freedom(shape: Shape, rank: int) -> int:
     """Return the number of free parameters of a CP model."""
     return rank * (sum(shape) - len(shape) + 1)
@@ -114,6 +121,21 @@ def balance(factors: Sequence[Array]) -> Factors:
     norms = np.where(alive, norms, 1.0)
     mean = np.exp(np.log(norms).mean(axis=0))
     return [factor * (mean / norm) for factor, norm in zip(factors, norms)]
+
+
+def without_negligible(factors: Sequence[Array], sq_weight: float) -> Factors:
+    """Zero the components up to this squared weight in every mode, so that no solver revives them."""
+    kept = component_weights(factors) ** 2 > sq_weight
+    return [factor * kept for factor in factors]
+
+
+def weak_share(factors: Sequence[Array]) -> float:
+    """Return the share of the components that decide the factors' error: 1 if all are alike.
+
+    Noise turns a component by an angle whose square is inverse to its `usefulness`.
+    """
+    errors = 1 / np.maximum(usefulness(factors).min(axis=0), TINY)
+    return float(errors.mean() / errors.max())
 
 
 def leading_phase(factor: Array) -> Array:

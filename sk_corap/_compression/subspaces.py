@@ -48,7 +48,7 @@ def random_bases(
     roughly and descending.
     """
     multiply = gram_operator(tensor, mode, width * (orders[-1] + 1))
-    products = []
+    products: list[Array] = []
 
     def recorded(columns: Array) -> Array:
         products[:] = [multiply(columns)]

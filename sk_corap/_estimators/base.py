@@ -182,8 +182,8 @@ class BaseCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
             if options.settings.tol and not fit.converged:
                 doubts.warn_unconverged(options.settings.max_iter)
             doubts.warn_of_components(tensor, model.scaled, model.sq_residual)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(described, _constrained=sorted(options.nonnegative))
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(described, _constrained=sorted(options.nonnegative))
         self._store(tensor, fit, model)
         return model
 
@@ -195,7 +195,7 @@ class BaseCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         automatic = isinstance(self.refine, str) and self.refine == "auto"
         options = Options(
             rank,
-            check.solver_settings(self.solver, self.max_iter, self.tol),
+            check.solver_settings(self.solver, self.max_iter, self.tol).for_data(tensor.dtype),
             refine=None if automatic else check.integer(self.refine, "refine", 0, '"auto" or '),
             nonnegative=check.constrained_modes(self.nonnegative, len(tensor.shape), tensor.dtype),
             n_init=check.integer(self.n_init, "n_init", 1),

@@ -115,6 +115,7 @@ def coupled_cpd(
     settings, rng = check.solver_settings(solver, max_iter, tol), check.generator(random_state)
     with borrowed_threads():
         data = _open_all(tensors, rank, shared_mode)
+        settings = settings.for_data(data.dtype)
         fits = (
             fit_jointly(data.tensors, rank, shared_mode, settings, rng, not n)
             for n in range(n_init)

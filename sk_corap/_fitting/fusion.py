@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.models import degrees_of_freedom
+from .._algebra.models import degrees_of_freedom, without_negligible
 from .._compression.cores import Compression, Projection
 from .._solvers.coupled import extend_or_keep
 from .._solvers.minimize import Solution, minimize
@@ -52,12 +52,18 @@ def decompose_cores(
         # The smaller the core beside the tensor, the less its iterations add to the whole time.
         patience=min(tensor.size // (10 * tensors[lead].size), _MOST_PATIENCE),
     )
-    (solved,) = decompose(tensors[lead], options.rank, settings, rng, first_try).models
+    alone = decompose(tensors[lead], options.rank, settings, rng, first_try)
+    (solved,) = alone.models
+    if alone.stop_reason == "exact" and not options.nonnegative:
+        solved = without_negligible(solved, settings.rounding * tensor.sq_norm)
     full, start = cores[lead].expand(solved), []
     for core in cores:
         guess = [solved[m] if m == mode else f for m, f in enumerate(core.reduce(full))]
         start.append(solved if core is cores[lead] else extend_or_keep(core.tensor, guess, mode))
-    return minimize(Problem([Target(t) for t in tensors], mode), start, options.settings)
+    joint = minimize(Problem([Target(t) for t in tensors], mode), start, options.settings)
+    # A start that was cut short may sit on a plateau, where one small gain proves nothing.
+    cut_short = alone.stop_reason == "max_iter" and joint.stop_reason == "tol"
+    return replace(joint, stop_reason="max_iter") if cut_short else joint
 
 
 def fuse(compression: Compression, solution: Solution, rule: str) -> Fused:

@@ -2,7 +2,8 @@
 
 A sweep pays while it lowers the squared residual by more than `tol` of it. Under white noise there
 is one right answer, so the bar is lower: a small share of ``parameters x noise variance``, which
-is the squared error that the noise leaves in the best model anyway.
+is the squared error that the noise leaves in the best model anyway. Where a few weak components
+hold most of that error, only their parameters count.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from .._algebra.matrices import single, unit_columns
-from .._algebra.models import degrees_of_freedom
+from .._algebra.models import degrees_of_freedom, weak_share
 from .._compression.cores import Projection
 from .._solvers.als import als_steps
 from .._solvers.problem import Problem, Step
@@ -54,12 +55,14 @@ class Refiner:
         """Tell whether the residual is spread evenly, as opposed to gathering in the core."""
         return self._core_variance <= _WHITE * sq_residual / self.tensor.n_observed
 
-    def worthwhile(self, sq_residual: float) -> float:
+    def worthwhile(self, step: Step) -> float:
         """Return the smallest gain that pays for a pass."""
-        share = self.options.settings.tol
+        share, sq_residual = self.options.settings.tol, step.sq_residual
         # With holes or constraints, the sweeps do work that the cores could not.
-        if self.is_white(sq_residual) or not self.plain:
-            parameters = degrees_of_freedom(self.tensor.shape, self.options.rank)
+        if (white := self.is_white(sq_residual)) or not self.plain:
+            parameters: float = degrees_of_freedom(self.tensor.shape, self.options.rank)
+            if white and self.plain:
+                parameters *= min(1.5 * weak_share(step.models[0]), 1.0)
             share = min(share, _SHARE_OF_NOISE * parameters / self.tensor.n_observed)
         return share * sq_residual
 
@@ -96,14 +99,15 @@ class Refiner:
 
     def _run(self, target: Target, factors: Factors, most: int, skip: int) -> Refined:
         problem = Problem([target], 0, self.options.nonnegative)
-        shape, history = target.shape, []
+        shape = target.shape
+        history: list[float] = []
         for step in islice(als_steps(problem, [factors], skip), most):
             gain = step.gain
             if skip and not history and _largest_turn(factors, step.models[0]) < _SMALL_TURN:
                 # The skipped modes were fitted on Y like the samples, and would gain like them.
                 gain = step.shared_gain * max(1, sum(shape[1 : skip + 1]) / shape[0])
             history.append(step.sq_residual)
-            least = max(self.worthwhile(step.sq_residual), problem.rounding)
+            least = max(self.worthwhile(step), problem.rounding)
             if gain <= least or step.sq_residual <= problem.rounding:
                 return Refined(step, history, True)
         return Refined(step, history, False)

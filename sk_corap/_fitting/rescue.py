@@ -25,6 +25,7 @@ _ROUNDS = 4
 _NEW_DIRECTIONS = 10  # of the residual, in each mode
 _COLLINEAR = 0.4  # sweeps crawl below this eigenvalue of a mode's normalised Gram matrix
 _PARALLEL = 0.9  # and above this cosine between two columns of one factor
+_FLAT = 0.03  # what sweeps leave lies in flat valleys, where a small gain is a long way
 
 
 def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generator) -> Refined:
@@ -50,7 +51,8 @@ def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generat
         if search:
             afresh = decompose(core.tensor, options.rank, settings, rng)
             solution = min(solution, afresh, key=lambda found: found.sq_residual)
-        if before - solution.sq_residual <= refiner.worthwhile(step.sq_residual):
+        gain, least = before - solution.sq_residual, refiner.worthwhile(step)
+        if gain <= _FLAT * least:
             break
         factors = core.expand(solution.models[0])
         if options.nonnegative:
@@ -59,6 +61,8 @@ def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generat
         if trial.step.sq_residual >= step.sq_residual:
             break
         refined = replace(trial, history=[*refined.history, *trial.history])
+        if gain <= least:
+            break
     return refined
 
 

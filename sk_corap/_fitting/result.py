@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra.matrices import TINY, times_gram
+from .._algebra.matrices import TINY, double, times_gram
 from .._algebra.models import component_weights, standard_form
 from .._solvers.problem import Step
 from .._sources.tensor import Tensor
@@ -39,8 +39,7 @@ def finish(tensor: Tensor, step: Step, nonnegative: frozenset[int]) -> Model:
     """Solve the last pass's equations as `transform` would, and standardise the model."""
     factors, residual = step.models[0], step.sq_residual
     if step.equations is not None:
-        factors, gain = _rescored(tensor, factors, step.equations, 0 in nonnegative)
-        residual = max(residual - gain, 0.0)
+        factors, residual = _rescored(tensor, factors, step.equations, residual, 0 in nonnegative)
     order = np.argsort(-component_weights(factors), kind="stable")
     factors = [factor[:, order] for factor in factors]
     free = [mode for mode in range(len(factors)) if mode not in nonnegative]
@@ -51,7 +50,11 @@ def finish(tensor: Tensor, step: Step, nonnegative: frozenset[int]) -> Model:
 
 
 def _rescored(
-    tensor: Tensor, factors: Factors, equations: tuple[Array, Array], nonnegative: bool
+    tensor: Tensor,
+    factors: Factors,
+    equations: tuple[Array, Array],
+    sq_residual: float,
+    nonnegative: bool,
 ) -> tuple[Factors, float]:
     rhs, grams = equations
     norms = component_weights(factors[1:])
@@ -60,4 +63,9 @@ def _rescored(
     scores = scorer.solve(rhs * inverse, grams * inverse * inverse[:, None]) * inverse
     change = scores - factors[0]
     gain = np.vdot(change, 2 * (rhs - times_gram(factors[0], grams)) - times_gram(change, grams))
-    return [scores, *factors[1:]], float(gain.real)
+    factors, eps = [scores, *factors[1:]], float(np.finfo(tensor.dtype).eps)
+    # Scores move far where components are redundant, and the gain is then mostly rounding error.
+    doubt = eps * tensor.sq_norm**0.5 * float(np.linalg.norm(change * norms))
+    if doubt > max(1e-5 * sq_residual, (10 * eps) ** 2 * tensor.sq_norm):
+        return factors, tensor.astype(double(tensor.dtype)).minus(factors).sq_norm
+    return factors, max(sq_residual - float(gain.real), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .._algebra.matrices import double, solve_min_norm, times_gram
-from .._algebra.models import gram, hadamard, unpack_grams
+from .._algebra.models import gram, hadamard, needs_double, unpack_grams
 from .._sources.decoding import times_power_of_two
 from .._sources.protocol import Outputs
 from .._sources.samples import empty_samples, map_samples, survey_samples
@@ -43,7 +43,10 @@ class Scorer:
         if 0 in modes and tensor.dtype.kind == "c":
             raise ValueError("X is complex, but the model's scores are non-negative.")
         factors = [(unit * (weights > 0)).astype(double(tensor.dtype)) for unit in units[1:]]
-        return cls(factors, 0 in modes, tensor.dtype)
+        dtype = tensor.dtype
+        if dtype != double(dtype) and needs_double([units[0], *factors], 0):
+            tensor.decoder = replace(tensor.decoder, dtype=double(dtype))
+        return cls(factors, 0 in modes, dtype)
 
     def transform(self, tensor: Tensor) -> Any:
         """Return the scores, of shape (n_samples, rank), from one pass."""

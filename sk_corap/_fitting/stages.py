@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.matrices import TINY
-from .._algebra.models import balance
+from .._algebra.matrices import TINY, double
+from .._algebra.models import balance, needs_double, without_negligible
 from .._compression.cores import Compression
 from .._solvers.minimize import Solution, minimize
 from .._solvers.problem import Problem, Step
@@ -73,6 +73,7 @@ def _fit_once(
     solved_sq_norm = sum(core.tensor.sq_norm for core in compression.cores)
     fused = fuse(compression, solution, options.fusion)
     factors = _feasible(tensor, fused, options)
+    tensor = _precise_enough(tensor, factors)
 
     if options.direct and not (options.nonnegative or tensor.decoder.has_missing):
         stage("decomposing the full tensor")
@@ -92,12 +93,23 @@ def _feasible(tensor: Tensor, fused: Fused, options: Options) -> Factors:
     factors = fused.factors
     if options.nonnegative:
         factors = constrain(fused.core, factors, options)
+        if not tensor.decoder.has_missing:
+            factors = without_negligible(factors, options.settings.rounding * tensor.sq_norm)
     if tensor.decoder.has_missing:
         factors = [factors[0] * (tensor.size / tensor.n_observed), *factors[1:]]
         for mode, empty in tensor.empty_slices.items():
             factors[mode] = factors[mode].copy()
             factors[mode][empty] = 0
     return balance(factors)
+
+
+def _precise_enough(tensor: Tensor, factors: Factors) -> Tensor:
+    """Read in double precision where nearly singular equations would magnify rounding errors."""
+    if tensor.dtype == double(tensor.dtype):
+        return tensor
+    if tensor.decoder.has_missing or any(needs_double(factors, m) for m in range(len(factors))):
+        return tensor.astype(double(tensor.dtype))
+    return tensor
 
 
 def _refine(

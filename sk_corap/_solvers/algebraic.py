@@ -37,15 +37,17 @@ def pencil_modes(shape: Shape, rank: int) -> tuple[Modes, Modes, Modes] | None:
     return None
 
 
-def gevd_start(array: Array, rank: int, rng: np.random.Generator, dominant: bool = True) -> Factors:
+def gevd_start(
+    array: Array, rank: int, rng: np.random.Generator, dominant: bool = True, rounding: float = 0.0
+) -> Factors:
     """Decompose one small array algebraically.
 
     The pencil is made of its two `dominant` slices, or of random ones. Components beyond the
-    array's numerical rank start at weight zero. Where no pencil fits, the start is the SVD of a
-    matrix, and random otherwise.
+    array's numerical rank, given the share `rounding` of its squared norm, start at weight zero.
+    Where no pencil fits, the start is the SVD of a matrix, and random otherwise.
     """
     groups = pencil_modes(array.shape, rank)
-    if groups is None and sum(length > 1 for length in array.shape) > 2:
+    if groups is None and sum(length > 1 for length in array.shape) > 2 and array.any():
         return [gaussian(rng, (length, rank), array.dtype) for length in array.shape]
     longest = int(np.argmax(array.shape))
     rows, columns, _ = groups or ((longest,), (), ())
@@ -54,7 +56,7 @@ def gevd_start(array: Array, rank: int, rng: np.random.Generator, dominant: bool
     lengths = [array.shape[mode] for mode in order]
     matrix = array.transpose(order).reshape(prod(lengths[: len(rows)]), -1)
 
-    basis = _signal_basis(matrix, rank)
+    basis = _signal_basis(matrix, rank, rounding)
     reduced = basis.conj().T @ matrix
     if groups is not None and len(reduced) > 1:
         stack = reduced.reshape(len(reduced), prod(array.shape[mode] for mode in columns), -1)
@@ -74,14 +76,15 @@ def extend(tensor: Tensor, shared_factor: Array, shared_mode: int) -> Factors:
     return [*own[:shared_mode], shared_factor, *own[shared_mode:]]
 
 
-def _signal_basis(matrix: Array, rank: int) -> Array:
+def _signal_basis(matrix: Array, rank: int, rounding: float = 0.0) -> Array:
     """Return up to `rank` leading left singular vectors, without the negligible ones."""
     if len(matrix) > matrix.shape[1]:
         vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
         values, vectors = values[:rank] ** 2, vectors[:, :rank]
     else:
         values, vectors = leading_eigenpairs(matrix @ matrix.conj().T, min(rank, len(matrix)))
-    return vectors[:, : max(1, np.count_nonzero(values > _NEGLIGIBLE * values[0]))]
+    least = max(_NEGLIGIBLE, rounding) * values[0]
+    return vectors[:, : max(1, np.count_nonzero(values > least))]
 
 
 def _separating_matrix(stack: Array, rng: np.random.Generator, dominant: bool) -> Array:

@@ -1,11 +1,13 @@
 """Run a solver until it stops, and say why it did."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from math import inf
 from statistics import fmean
-from typing import Literal
+from typing import Literal, Self
+
+import numpy as np
 
 from .als import als_steps
 from .nls import nls_steps
@@ -30,6 +32,9 @@ class Settings:
     patience : int
         A slow solver may be crossing a plateau, so it stops only when this many iterations in a
         row have gained little on average.
+    rounding : float
+        The share of a squared norm that is rounding error in the user's data. Cores are held in
+        double precision, and a surplus component would otherwise chase that error.
     """
 
     solver: str
@@ -37,6 +42,15 @@ class Settings:
     tol: float
     outside: float = 0.0
     patience: int = 1
+    rounding: float = 0.0
+
+    def for_data(self, dtype: np.dtype) -> Self:
+        """Return the settings for data of this precision."""
+        return replace(self, rounding=(30 * float(np.finfo(dtype).eps)) ** 2)
+
+    def exact(self, problem: Problem) -> float:
+        """Return the squared residual under which a fit is exact."""
+        return max(problem.rounding, self.rounding * problem.sq_norm)
 
 
 @dataclass(frozen=True)
@@ -56,14 +70,14 @@ class Solution:
 def minimize(problem: Problem, start: Models, settings: Settings) -> Solution:
     """Iterate until an iteration gains less than `tol` times the squared residual."""
     steps = {"als": als_steps, "nls": nls_steps, "auto": _auto_steps}[settings.solver]
-    history, gains = [], []
+    history, gains, exact = [], [], settings.exact(problem)
     reason: StopReason = "max_iter"
     for step in islice(steps(problem, start), settings.max_iter):
         history.append(step.sq_residual)
         gains.append(step.gain)
         if not settings.tol:
             continue
-        if step.sq_residual <= problem.rounding:
+        if step.sq_residual <= exact:
             reason = "exact"
             break
         whole = min(step.sq_residual + settings.outside, 2 * step.sq_residual)

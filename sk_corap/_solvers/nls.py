@@ -7,7 +7,6 @@ model is holomorphic in its factors, so the same formulas serve complex data.
 
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
-from math import inf
 
 import numpy as np
 

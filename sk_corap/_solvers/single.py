@@ -28,13 +28,13 @@ def decompose(
     array = core.project({})
     # Where no pencil fits, starts are random and often fail.
     blind = sum(n > 1 for n in core.shape) > 2 and pencil_modes(core.shape, rank) is None
-    best = improve(core, gevd_start(array, rank, rng, first_try), settings)
+    best = improve(core, gevd_start(array, rank, rng, first_try, settings.rounding), settings)
     for _ in range(_MOST_RESTARTS):
-        if best.sq_residual <= 1e-20 * core.sq_norm:
+        if best.sq_residual <= max(1e-20, settings.rounding) * core.sq_norm:
             break
         if not (blind or seems_stuck(array, best.models[0], best.sq_residual)):
             break
-        trial = improve(core, gevd_start(array, rank, rng, dominant=False), settings)
+        trial = improve(core, gevd_start(array, rank, rng, False, settings.rounding), settings)
         repeated = abs(trial.sq_residual - best.sq_residual) <= 1e-3 * best.sq_residual
         best = min(best, trial, key=lambda solution: solution.sq_residual)
         if repeated:  # two starts agree, so the rank is too low for the terms that are left
@@ -53,7 +53,7 @@ def improve(core: Tensor, start: Factors, settings: Settings) -> Solution:
 
     def repaired(best: Solution, trial_settings: Settings, most: int) -> Solution:
         for _ in range(most):
-            if best.sq_residual <= problem.rounding:
+            if best.sq_residual <= settings.exact(problem):
                 break
             swapped = swap_components(array, best.models[0], best.sq_residual)
             if swapped is None:

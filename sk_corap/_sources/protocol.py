@@ -72,6 +72,11 @@ class Source(ABC):
         """Return the whole tensor if it lies in memory and is no larger than one block."""
         return None
 
+    def count_pass(self) -> None:
+        """Count a pass that was made on `only_block`."""
+        self._start_pass(1)
+        self.progress.advance()
+
     def _start_pass(self, n_blocks: int) -> None:
         self.n_passes += 1
         self.progress.start_pass(self.n_passes, n_blocks)

@@ -74,7 +74,8 @@ def checked(
     """
     shapes = {"sq_norm": (1,), "n_missing": (1,), "exponents": (2 * _ZERO_EXPONENT,)}
     shapes |= {f"empty {mode}": (length,) for mode, length in enumerate(shape)}
-    kernel = partial(_inspect, decoder.numbers, companion and companion.kernel, on_holes)
+    inner = None if companion is None else companion.kernel
+    kernel = partial(_inspect, decoder.numbers, inner, on_holes)
     if companion is None:
         return Task(kernel, shapes, tuple(range(len(shape))))
     return replace(companion, kernel=kernel, shapes={**shapes, **companion.shapes})

@@ -136,7 +136,7 @@ class Tensor:
         """
         factors, with_norm = self._cast(factors), self.decoder.view == "imputed"
         if self._block is not None:  # the solvers' inner loop
-            self.source.n_passes += 1
+            self.source.count_pass()
             return dense.partial_mttkrp(self._block, factors, kept)
         kernel = partial(kernels.partial_mttkrp, factors=factors, kept=kept, with_norm=with_norm)
         shape = (factors[0].shape[1], *(self.shape[mode] for mode in kept))
@@ -168,7 +168,7 @@ class Tensor:
         if self._block is None:
             kernel = partial(_decoded, self.decoder, kernel)
             return self.source.fold(Task(kernel, shapes, summed, whole, tiled))
-        self.source.n_passes += 1
+        self.source.count_pass()
         return {name: piece[1] for name, piece in kernel(self._block, self._everything()).items()}
 
     def _view(self, **changes: Any) -> "Tensor":
