@@ -124,7 +124,7 @@ def balance(factors: Sequence[Array]) -> Factors:
 
 
 def without_negligible(factors: Sequence[Array], sq_weight: float) -> Factors:
-    """Zero the components up to this squared weight in every mode, so that no solver revives them."""
+    """Zero the components up to this squared weight in every mode, so that none revives."""
     kept = component_weights(factors) ** 2 > sq_weight
     return [factor * kept for factor in factors]
 

@@ -1,0 +1,1 @@
+"""Speed, memory and recovery, beside the peers. Run ``python -m examples.benchmarks``."""

@@ -1,0 +1,63 @@
+"""A tensor of 32 GB, made chunk by chunk, on a local cluster whose workers have 3 GB each."""
+
+import tempfile
+import time
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.distributed import Client, LocalCluster
+
+from sk_corap import CoRAPCPD
+from sk_corap.metrics import factor_match_score, mean_relative_error
+
+from ..harness.isolation import GB, with_own_memory
+from ..harness.records import collect, show
+from .cases import NOISE
+
+
+def study(run):
+    job = {"length": 40, "rank": 3} if run.small else {"length": 1600, "rank": 50}
+    show(collect(run.output / "cluster.csv", [job], _measure))
+
+
+def _measure(length, rank):
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((length, rank)) for _ in range(3)]
+    chunks = da.core.normalize_chunks((length // 8, length // 8, length // 4), (length,) * 3)
+    X = da.map_blocks(partial(_chunk, factors), chunks=chunks, meta=np.empty((0, 0, 0)))
+    model = CoRAPCPD(rank, random_state=1)
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "3GB"}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        dask.config.set({"temporary-directory": scratch}),
+        LocalCluster(host="127.0.0.1", dashboard_address=None, **workers) as cluster,
+        Client(cluster),
+    ):
+        start = time.perf_counter()
+        _, memory = with_own_memory(partial(model.fit, X))
+        middle = time.perf_counter()
+        X.sum().compute()
+        end = time.perf_counter()
+    yield {
+        "tensor GB": X.nbytes / GB,
+        "seconds": middle - start,
+        "seconds of X.sum()": end - middle,
+        "reads": model.n_passes_,
+        "client GB": memory / GB,
+        "error": mean_relative_error(factors, model),
+        "mismatch": 1 - factor_match_score(factors, model),
+    }
+
+
+def _chunk(factors, block_info=None):
+    place = block_info[None]
+    A, B, C = (
+        factor[start:stop] for factor, (start, stop) in zip(factors, place["array-location"])
+    )
+    rank = A.shape[1]
+    chunk = np.random.default_rng(place["chunk-location"]).standard_normal(place["chunk-shape"])
+    chunk *= NOISE * rank**0.5
+    chunk += ((A[:, None] * B).reshape(-1, rank) @ C.T).reshape(chunk.shape)
+    return chunk

@@ -1,0 +1,40 @@
+"""Results on disk, so that an interrupted study resumes, and tables of them."""
+
+import pandas as pd
+from tqdm import tqdm
+
+
+def collect(path, jobs, measure):
+    """Return the rows of all jobs, measuring only those that the CSV file lacks.
+
+    A job is a dict of settings, and ``measure(**job)`` yields its rows. The file is replaced whole
+    after each job, so an interruption loses that job alone.
+    """
+    table = pd.read_csv(path) if path.exists() else pd.DataFrame({"job": []}, dtype=str)
+    names = [" ".join(f"{key}={value}" for key, value in job.items()) for job in jobs]
+    for name, job in zip(names, tqdm(jobs, desc=path.stem, mininterval=1)):
+        if name not in set(table["job"]):
+            rows = [{"job": name, **job, **row} for row in measure(**job)]
+            table = pd.DataFrame(table.to_dict("records") + rows)
+            table.to_csv(path.with_suffix(".part"), index=False)
+            path.with_suffix(".part").replace(path)
+    return table[table["job"].isin(names)].drop(columns="job")
+
+
+def show(table, index=False):
+    """Print a table as Markdown."""
+    table = table.reset_index() if index else table
+    print("| " + " | ".join(map(str, table.columns)) + " |\n" + "|---" * table.shape[1] + "|")
+    for row in table.itertuples(index=False):
+        print("| " + " | ".join(map(_cell, table.columns, row)) + " |")
+    print(flush=True)
+
+
+def _cell(column, value):
+    if not isinstance(value, float):
+        return str(value)
+    if pd.isna(value):
+        return ""
+    if str(column).endswith("fit"):
+        return f"{value:.5f}"
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.4g}"

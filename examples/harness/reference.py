@@ -1,0 +1,71 @@
+"""Yardsticks in plain NumPy, which share no code with the package."""
+
+import time
+
+import numpy as np
+from tensorly.tenalg import khatri_rao
+
+
+def best_factors(X, truth, tol=1e-3, most=3000):
+    """Run ALS from the true factors, until the way left is a share `tol` of the way covered."""
+    weights, factors = truth
+    start = [np.asarray(f, float) for f in (factors[0] * weights, *factors[1:])]
+    factors, rank, last_move = list(start), len(weights), np.inf
+    X = np.ascontiguousarray(X, float)
+    for _ in range(most):
+        before = list(factors)
+        partial = (X.reshape(-1, X.shape[-1]) @ factors[-1]).reshape(*X.shape[:-1], rank)
+        for mode in range(X.ndim - 1):
+            operands = [partial, range(X.ndim)]
+            for other in set(range(X.ndim - 1)) - {mode}:
+                operands += [factors[other], [other, X.ndim - 1]]
+            factors[mode] = _solved(np.einsum(*operands, [mode, X.ndim - 1]), factors, mode)
+        products = (khatri_rao(factors[:-1]).T @ X.reshape(-1, X.shape[-1])).T
+        factors[-1] = _solved(products, factors, X.ndim - 1)
+        move = _distance(factors, before)
+        rate, last_move = min(move / last_move, 0.999), move
+        if move <= tol * (1 - rate) * _distance(factors, start) or move < 1e-12:
+            break
+    return factors
+
+
+def _solved(products, factors, mode):
+    gram = np.prod([f.T @ f for m, f in enumerate(factors) if m != mode], axis=0)
+    return np.linalg.solve(gram, products.T).T
+
+
+def _distance(first, second):
+    units = [[f / np.linalg.norm(f, axis=0) for f in model] for model in (first, second)]
+    return np.sqrt(sum(np.sum((a - b) ** 2) for a, b in zip(*units)))
+
+
+def dense_fit(X, model):
+    """Return ``1 - |X - model| / |X|`` over the entries that are not NaN, slab by slab."""
+    weights, factors = model
+    factors = [np.asarray(factor, float) for factor in factors]
+    rest = factors[1] if len(factors) == 2 else khatri_rao(factors[1:])
+    step, residual, total = max(1, 2**24 // len(rest)), 0.0, 0.0
+    for at in range(0, len(X), step):
+        slab = np.asarray(X[at : at + step], float).reshape(-1, len(rest))
+        errors = slab - (factors[0][at : at + step] * weights) @ rest.T
+        holes = np.isnan(slab)
+        if holes.any():
+            slab, errors = slab[~holes], errors[~holes]
+        residual, total = residual + np.vdot(errors, errors), total + np.vdot(slab, slab)
+    return float(1 - np.sqrt(residual / total))
+
+
+def seconds_of(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def one_pass(X, width):
+    """Return a function that makes one pass: the unfolded tensor times `width` columns."""
+    X = X.T if X.flags.f_contiguous else X
+    unfolded = X.reshape(-1, X.shape[-1]).astype(
+        X.dtype if X.dtype.kind == "f" else float, copy=False
+    )
+    columns = np.ones((X.shape[-1], min(width, X.shape[-1])), unfolded.dtype)
+    return lambda: unfolded @ columns
