@@ -123,13 +123,15 @@ def select_rank(
     n_restarts = check.integer(n_restarts, "n_restarts", 1)
     model = _configured(estimator, candidates[-1], random_state)
     tensor, options, width = model._prepare(X)
-    rng, rows = check.generator(model.random_state), []
+    rng = check.generator(model.random_state)
+    rows: list[dict[str, float]] = []
     with borrowed_threads(), model._progress(tensor) as progress:
         progress.stage(f"compressing a tensor of shape {tensor.shape}")
         compression = model._compress(tensor, width, rng)
         for rank in candidates:
             progress.stage(f"trying rank {rank}")
-            rows.append(_assess(tensor, compression, replace(options, rank=rank), n_restarts, rng))
+            own = replace(options, rank=rank)
+            rows.append(_assess(tensor, compression, own, n_restarts, rng, rows))
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return RankSelection(_choose(table), table)
 
@@ -197,8 +199,9 @@ def _assess(
     options: Options,
     n_restarts: int,
     rng: np.random.Generator,
+    lower: list[dict[str, float]],
 ) -> dict[str, float]:
-    """Fit one rank, and return its row of the table."""
+    """Fit one rank, and return its row of the table, given the rows of the `lower` ranks."""
     fit = fit_compressed(tensor, compression, options, rng)
     factors, residual = fit.refined.factors, fit.refined.step.sq_residual
     # Without holes or constraints the cores decide the optimum, so restarts need no refinement.
@@ -213,6 +216,12 @@ def _assess(
     observed = tensor.n_observed / tensor.size
     level = doubts.noise_level(tensor, options.rank, residual)
     level = level or (1e4 * float(np.finfo(tensor.dtype).eps)) ** 2 * tensor.sq_norm or 1.0
+    # Two halves of one term can each seem useful. Their gain over a lower rank tells the truth.
+    gains = [
+        ((1 - row["fit"]) ** 2 * tensor.sq_norm - residual) / (options.rank - row["rank"])
+        for row in lower
+    ]
+    weakest = max(min([float(worth(factors).min()) * observed, *gains]), 0.0)
     return {
         "rank": options.rank,
         "fit": relative_fit(residual, tensor.sq_norm),
@@ -221,7 +230,7 @@ def _assess(
         ),
         "stability": min(factor_match_score(factors, other.refined.factors) for other in restarts),
         "degeneracy": most_opposed(factors)[0],
-        "weakest": float(worth(factors).min()) * observed / level,
+        "weakest": weakest / level,
         "leftover": strongest_term(rest.astype(factors[0].dtype))[1] / observed / level,
     }
 

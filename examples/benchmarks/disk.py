@@ -68,7 +68,7 @@ def _time(folder, source, truth):
     _, memory = with_own_memory(partial(model.fit, X))
     return {
         "tensor GB": X.size * X.dtype.itemsize / GB,
-        "seconds": median(seconds_of(partial(model.fit, X)) for _ in range(5)),
+        "seconds": median(seconds_of(partial(model.fit, X)) for _ in range(3)),
         "reads": model.n_passes_,
         "own GB": memory / GB,
         "error": mean_relative_error(truth, model),

@@ -50,11 +50,12 @@ SETTINGS = {
     "noise 6.3": (_cube(100, 10, 6.3), 20, True),
     "rank 40, noise 1.58": (_cube(100, 40, 1.58), 20, True),
     "cosine 0.9, noise 0.1": (_cube(100, 10, 0.1, collinearity=0.9), 20, True),
-    "cosine 0.9, noise 0.3": (_cube(100, 10, 0.3, collinearity=0.9), 20, True),
+    "cosine 0.9, noise 0.5": (_cube(100, 10, 0.5, collinearity=0.9), 20, True),
     "weights 100:1, noise 0.1": (_cube(100, 10, 0.1, weights=_SPREAD), 20, True),
-    "weights 100:1, noise 0.2": (_cube(100, 10, 0.2, weights=_SPREAD), 20, True),
+    "weights 100:1, noise 0.4": (_cube(100, 10, 0.4, weights=_SPREAD), 20, True),
     "3 rare components, noise 0.5": (_rare(100, 10, 0.5), 20, True),
     "3 rare components, noise 1.58": (_rare(100, 10, 1.58), 20, True),
+    "3 rare components, noise 3": (_rare(100, 10, 3.0), 20, True),
     "small": (_rare(20, 4, 0.1), 2, True),
 }
 

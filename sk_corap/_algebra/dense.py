@@ -69,8 +69,8 @@ def sq_norm(x: Array) -> float:
         return float(np.vdot(flat, flat).real)
     # Single precision: short dot products, summed in double.
     flat = x.ravel(order="K").view(np.float32)
-    cut = flat.size - flat.size % 256
-    rows, tail = flat[:cut].reshape(-1, 1, 256), flat[cut:]
+    cut = flat.size - flat.size % 1024
+    rows, tail = flat[:cut].reshape(-1, 1, 1024), flat[cut:]
     return float((rows @ rows.transpose(0, 2, 1)).sum(dtype=np.float64)) + float(tail @ tail)
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from .._typing import Array, Factors, Shape
-from .matrices import TINY, column_norms, solve_damped, unit_columns
+from .matrices import TINY, column_norms, unit_columns
 
 
 def gram(factor: Array) -> Array:
@@ -55,9 +55,29 @@ def congruence(first: Sequence[Array], second: Sequence[Array]) -> Array:
 
 def most_opposed(factors: Sequence[Array]) -> tuple[float, int, int]:
     """Return the lowest cosine between two terms of a model, and the two terms."""
-    cosines = congruence(factors, factors).real
-    first, second = np.unravel_index(cosines.argmin(), cosines.shape)
-    return float(cosines[first, second]), int(first), int(second)
+    between = hadamard([*cosines(factors)[1]]).real
+    first, second = divmod(int(between.argmin()), len(between))
+    return float(between[first, second]), first, second
+
+
+def cosines(factors: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Return the squared weights, and two stacks of cosines of shape (order, rank, rank).
+
+    The first is between the columns of each factor. The second is between the components without
+    that mode. A zero column counts as orthogonal to all others.
+    """
+    grams = np.array([gram(factor) for factor in factors])
+    sq_norms = grams.diagonal(axis1=1, axis2=2).real
+    norms = np.sqrt(sq_norms) + TINY
+    own = grams / (norms[:, :, None] * norms[:, None, :])
+    own.reshape(len(own), -1)[:, :: own.shape[1] + 1] = 1
+    return sq_norms.prod(axis=0), own, np.array([hadamard([*own], m) for m in range(len(own))])
+
+
+def _outside_others(stack: Array) -> Array:
+    """Return each vector's squared sine to the span of the others, from a stack of cosines."""
+    inverses = np.linalg.inv(stack + 1e-12 * np.eye(stack.shape[1]))
+    return 1 / np.abs(inverses.diagonal(axis1=1, axis2=2))
 
 
 def usefulness(factors: Sequence[Array]) -> Array:
@@ -66,13 +86,8 @@ def usefulness(factors: Sequence[Array]) -> Array:
     Row n lets the other components make up for it in mode n. So a duplicate is worth nothing in
     some row, whatever its weight.
     """
-    grams = [gram(factor) for factor in factors]
-    identity = np.eye(len(grams[0]), dtype=grams[0].dtype)
-    losses = [
-        own.diagonal().real / solve_damped(identity, hadamard(grams, mode), 1e-12).diagonal().real
-        for mode, own in enumerate(grams)
-    ]
-    return np.array(losses)
+    sq_weights, _, others = cosines(factors)
+    return sq_weights * _outside_others(others)
 
 
 def worth(factors: Sequence[Array]) -> Array:
@@ -81,27 +96,18 @@ def worth(factors: Sequence[Array]) -> Array:
     That is its `usefulness`, unless it lies in the span of the others in every mode. Then k + 1
     components are sharing k true terms, and although none can go alone, one is spare.
     """
-    rank = factors[0].shape[1]
-    identity = np.eye(rank, dtype=factors[0].dtype)
-    # A column's share outside the span of the others, relative to that of a random column.
-    outside = [
-        len(factor)
-        / (len(factor) - rank + 1)
-        / solve_damped(identity, gram(unit_columns(factor)), 1e-12).diagonal().real
-        for factor in factors
-        if len(factor) > rank
-    ]
-    least = usefulness(factors).min(axis=0)
-    if len(outside) < 2:
-        return least
-    return np.minimum(least, np.max(outside, axis=0) * component_weights(factors) ** 2)
+    sq_weights, own, others = cosines(factors)
+    rank, shares = len(sq_weights), _outside_others(others).min(axis=0)
+    long = [mode for mode, factor in enumerate(factors) if len(factor) > rank]
+    if len(long) >= 2:
+        at_random = np.array([[1 - (rank - 1) / len(factors[mode])] for mode in long])
+        shares = np.minimum(shares, (_outside_others(own[long]) / at_random).max(axis=0))
+    return sq_weights * shares
 
 
-def needs_double(factors: Sequence[Array], mode: int) -> bool:
-    """Tell whether solving for a mode would magnify single precision's rounding too much."""
-    cosines = hadamard([gram(unit_columns(f)) for m, f in enumerate(factors) if m != mode])
-    alive = cosines.diagonal().real > 0.5
-    return bool(alive.any() and np.linalg.eigvalsh(cosines[alive][:, alive])[0] < 1e-5)
+def needs_double(factors: Sequence[Array]) -> Array:
+    """Tell for each mode whether solving for it would magnify single precision's rounding."""
+    return np.linalg.eigvalsh(cosines(factors)[2])[:, 0] < 1e-5
 
 
 def degrees_of_freedom(shape: Shape, rank: int) -> int:
@@ -129,13 +135,13 @@ def without_negligible(factors: Sequence[Array], sq_weight: float) -> Factors:
     return [factor * kept for factor in factors]
 
 
-def weak_share(factors: Sequence[Array]) -> float:
-    """Return the share of the components that decide the factors' error: 1 if all are alike.
+def error_shares(factors: Sequence[Array]) -> Array:
+    """Return each component's share of the error that white noise leaves in the factors.
 
     Noise turns a component by an angle whose square is inverse to its `usefulness`.
     """
     errors = 1 / np.maximum(usefulness(factors).min(axis=0), TINY)
-    return float(errors.mean() / errors.max())
+    return errors / errors.sum()
 
 
 def leading_phase(factor: Array) -> Array:

@@ -219,7 +219,8 @@ class BaseCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
         self.m_opt_ = fit.core_index + 1
         self.n_iter_ = len(fit.solution.history)
         self.n_passes_ = tensor.source.n_passes
-        self.loss_curve_ = np.sqrt(np.array(fit.solution.history) / (fit.solved_sq_norm or 1.0))
+        losses = np.array([*fit.solution.lead_in, *fit.solution.history])
+        self.loss_curve_ = np.sqrt(losses / (fit.solved_sq_norm or 1.0))
         self.fit_curve_ = np.array([relative_fit(r, tensor.sq_norm) for r in fit.refined.history])
         self.format_version_ = FORMAT_VERSION
 

@@ -50,8 +50,9 @@ _ATTRIBUTES = """weights_ : ndarray of shape (rank,)
         The iterations of the solver's last run.
     n_passes_ : int
         How often the fit read the tensor.
-    loss_curve_ : ndarray of shape (n_iter_,)
-        The relative residual of what the solver decomposed, after each iteration.
+    loss_curve_ : ndarray of shape (n_iterations,)
+        The relative residual of what the solver decomposed, after each iteration. The last
+        `n_iter_` are its last run. Any before them are the run on one core that gave the start.
     fit_curve_ : ndarray of shape (n_sweeps,)
         The relative fit after each sweep over the full tensor.
     mode_names_ : list of str

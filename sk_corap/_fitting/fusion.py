@@ -62,8 +62,10 @@ def decompose_cores(
         start.append(solved if core is cores[lead] else extend_or_keep(core.tensor, guess, mode))
     joint = minimize(Problem([Target(t) for t in tensors], mode), start, options.settings)
     # A start that was cut short may sit on a plateau, where one small gain proves nothing.
-    cut_short = alone.stop_reason == "max_iter" and joint.stop_reason == "tol"
-    return replace(joint, stop_reason="max_iter") if cut_short else joint
+    if alone.stop_reason == "max_iter" and joint.stop_reason == "tol":
+        joint = replace(joint, stop_reason="max_iter")
+    scale = sum(core.sq_norm for core in tensors) / (tensors[lead].sq_norm or 1.0)
+    return replace(joint, lead_in=tuple(scale * residual for residual in alone.history))
 
 
 def fuse(compression: Compression, solution: Solution, rule: str) -> Fused:

@@ -22,7 +22,9 @@ def constrain(core: Projection, factors: Factors, options: Options) -> Factors:
     """Run HALS against the core, from the nearest non-negative factors."""
     problem = Problem([ProjectedTarget(core)], 0, options.nonnegative)
     start = _clipped(balance(factors), options.nonnegative)
-    settings = replace(options.settings, solver="als", patience=PATIENCE)
+    # HALS gains little an iteration, and what it leaves here would cost passes later.
+    tol = options.settings.tol / 10
+    settings = replace(options.settings, solver="als", tol=tol, patience=PATIENCE)
     return minimize(problem, [start], settings).models[0]
 
 

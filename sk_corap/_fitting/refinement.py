@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from .._algebra.matrices import single, unit_columns
-from .._algebra.models import degrees_of_freedom, weak_share
+from .._algebra.models import degrees_of_freedom, error_shares
 from .._compression.cores import Projection
 from .._solvers.als import als_steps
 from .._solvers.problem import Problem, Step
@@ -22,8 +22,9 @@ from .._typing import Factors
 from .options import Options
 
 _SHARE_OF_NOISE = 0.01
+_SHARE_OF_TOL = 0.03  # the lowest bar where the residual is not noise, and sweeps crawl for ever
 _WHITE = 3.0  # the most that the variance inside the core exceeds the overall one in white noise
-_SMALL_TURN = 0.08  # of a column, as a squared sine: Y then held nearly all of that component
+_SMALL_TURN = 0.06  # of a column, as a squared sine
 _EXACT_MASK_COST = 2**31  # entries x rank^2 up to which holes get exact normal equations
 _IMPUTED_SWEEPS = 8  # after these, imputation is too slow to be the cheaper way
 
@@ -62,8 +63,10 @@ class Refiner:
         if (white := self.is_white(sq_residual)) or not self.plain:
             parameters: float = degrees_of_freedom(self.tensor.shape, self.options.rank)
             if white and self.plain:
-                parameters *= min(1.5 * weak_share(step.models[0]), 1.0)
-            share = min(share, _SHARE_OF_NOISE * parameters / self.tensor.n_observed)
+                shares = error_shares(step.models[0])
+                parameters *= min(1.5 * shares.mean() / shares.max(), 1.0)
+            of_noise = _SHARE_OF_NOISE * parameters / self.tensor.n_observed
+            share = min(share, of_noise if white else max(of_noise, _SHARE_OF_TOL * share))
         return share * sq_residual
 
     def from_halfway(self, halfway: Projection, factors: Factors, most: int) -> Refined:
@@ -103,18 +106,19 @@ class Refiner:
         history: list[float] = []
         for step in islice(als_steps(problem, [factors], skip), most):
             gain = step.gain
-            if skip and not history and _largest_turn(factors, step.models[0]) < _SMALL_TURN:
+            if skip and not history and _barely_turned(factors, step.models[0]):
                 # The skipped modes were fitted on Y like the samples, and would gain like them.
                 gain = step.shared_gain * max(1, sum(shape[1 : skip + 1]) / shape[0])
             history.append(step.sq_residual)
-            least = max(self.worthwhile(step), problem.rounding)
-            if gain <= least or step.sq_residual <= problem.rounding:
+            if min(gain, step.sq_residual) <= problem.rounding or gain <= self.worthwhile(step):
                 return Refined(step, history, True)
         return Refined(step, history, False)
 
 
-def _largest_turn(before: Factors, after: Factors) -> float:
+def _barely_turned(before: Factors, after: Factors) -> bool:
+    """Tell whether Y held nearly all of the components, above all of the weak ones."""
     cosines = [
         np.sum(unit_columns(a).conj() * unit_columns(b), axis=0) for a, b in zip(before, after)
     ]
-    return float(1 - np.abs(cosines).min() ** 2)
+    turns = 1 - np.abs(cosines).min(axis=0) ** 2
+    return bool(turns @ error_shares(after) < _SMALL_TURN and turns.max() < 3 * _SMALL_TURN)

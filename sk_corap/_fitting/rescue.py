@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.matrices import orthonormalize, unit_columns
-from .._algebra.models import gram, hadamard
+from .._algebra.models import cosines
 from .._compression.cores import Projection
 from .._compression.mlsvd import mlsvd
 from .._solvers.problem import Problem
@@ -80,7 +80,6 @@ def _recompress(
 
 
 def _collinear(factors: Factors) -> bool:
-    grams = [gram(unit_columns(factor)) for factor in factors]
-    smallest = min(np.linalg.eigvalsh(hadamard(grams, mode))[0] for mode in range(len(grams)))
-    closest = max(np.abs(np.triu(cosines, 1)).max() for cosines in grams)
+    _, own, others = cosines(factors)
+    smallest, closest = np.linalg.eigvalsh(others).min(), np.abs(own - np.eye(own.shape[1])).max()
     return len(factors) > 2 and bool(smallest < _COLLINEAR or closest > _PARALLEL)

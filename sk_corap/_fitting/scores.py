@@ -44,7 +44,7 @@ class Scorer:
             raise ValueError("X is complex, but the model's scores are non-negative.")
         factors = [(unit * (weights > 0)).astype(double(tensor.dtype)) for unit in units[1:]]
         dtype = tensor.dtype
-        if dtype != double(dtype) and needs_double([units[0], *factors], 0):
+        if dtype != double(dtype) and needs_double([factors[0][:1], *factors])[0]:
             tensor.decoder = replace(tensor.decoder, dtype=double(dtype))
         return cls(factors, 0 in modes, dtype)
 

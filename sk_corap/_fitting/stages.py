@@ -107,7 +107,7 @@ def _precise_enough(tensor: Tensor, factors: Factors) -> Tensor:
     """Read in double precision where nearly singular equations would magnify rounding errors."""
     if tensor.dtype == double(tensor.dtype):
         return tensor
-    if tensor.decoder.has_missing or any(needs_double(factors, m) for m in range(len(factors))):
+    if tensor.decoder.has_missing or needs_double(factors).any():
         return tensor.astype(double(tensor.dtype))
     return tensor
 

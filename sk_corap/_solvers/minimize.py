@@ -55,11 +55,15 @@ class Settings:
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a solver ended, and its squared residual after each iteration."""
+    """Where a solver ended, and its squared residual after each iteration.
+
+    `lead_in` holds the same for the run that gave this one its start, on the same scale.
+    """
 
     models: Models
     history: list[float]
     stop_reason: StopReason
+    lead_in: tuple[float, ...] = ()
 
     @property
     def sq_residual(self) -> float:

@@ -7,8 +7,8 @@ than the least component, and more than noise, the two change places.
 
 import numpy as np
 
-from .._algebra.dense import reconstruct
-from .._algebra.matrices import solve_damped
+from .._algebra.dense import mode_gram, reconstruct
+from .._algebra.matrices import TINY, solve_damped
 from .._algebra.models import gram, hadamard, noise_ceiling, usefulness, worth
 from .._typing import Array, Factors
 from .rank_one import strongest_term
@@ -24,8 +24,8 @@ def swap_components(array: Array, factors: Factors, sq_residual: float) -> Facto
     residual = array - reconstruct(factors)
     swapped = None
     for _ in range(factors[0].shape[1]):
-        term, gain = strongest_term(residual)
-        if gain <= max(values.min(), _noise(array, sq_residual)):
+        term = _term_above(residual, max(values.min(), _noise(array, sq_residual)))[0]
+        if term is None:
             break
         swapped = factors = _replace(factors, int(values.argmin()), term)
         residual -= reconstruct(term)
@@ -42,8 +42,8 @@ def seems_stuck(array: Array, factors: Factors, sq_residual: float) -> bool:
     if sq_residual <= notable:
         return False
     residual = array - reconstruct(factors)
-    term, first = strongest_term(residual)
-    if first <= max(1.5 * _noise(array, sq_residual), notable):
+    term, first = _term_above(residual, max(1.5 * _noise(array, sq_residual), notable))
+    if term is None:
         return False
     for _ in range(_FEW):
         residual -= reconstruct(term)
@@ -51,6 +51,16 @@ def seems_stuck(array: Array, factors: Factors, sq_residual: float) -> bool:
         if gain <= max(first / 8, _noise(array, sq_residual)):
             return True
     return False
+
+
+def _term_above(residual: Array, least: float) -> tuple[Factors | None, float]:
+    """Return the strongest term and its gain, or None if it gains no more than `least`."""
+    # No term exceeds an unfolding's largest eigenvalue, which the norm of a power bounds cheaply.
+    fibres = mode_gram(residual, 0) / (least + TINY)
+    if fibres.diagonal().real.max() < 1 and np.linalg.norm(fibres @ fibres) < 1:
+        return None, 0.0
+    term, gain = strongest_term(residual)
+    return (term if gain > least else None), gain
 
 
 def _noise(array: Array, sq_residual: float) -> float:

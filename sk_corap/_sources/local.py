@@ -81,7 +81,9 @@ class MemorySource(LocalSource):
 
     def _plan(self, task: Task, n_threads: int) -> tuple[list[Where], int]:
         order = memory_order(self._array)
-        entries = min(_MEMORY_BLOCK, self._affordable_entries(n_threads))
+        # Single precision is so quick that small blocks would queue for the interpreter lock.
+        wanted = _MEMORY_BLOCK * (2 if self.dtype == np.float32 else 1)
+        entries = min(wanted, self._affordable_entries(n_threads))
         block = block_shape(self.shape, (1,) * len(order), order, task, entries)
         return tile(self.shape, block, order), n_threads
 

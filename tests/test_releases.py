@@ -1,0 +1,91 @@
+"""What a release promises to later ones: its names, its arguments and its stored models."""
+
+import inspect
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import low_rank
+
+import sk_corap
+from sk_corap._estimators.base import FORMAT_VERSION
+
+STORED = Path(__file__).parent / "stored"
+MODULES = ["datasets", "exceptions", "metrics", "model_selection", "plotting", "preprocessing"]
+CLASSES = ["CoRAPCPD", "RAPCPD", "CompressedCPD", "DirectCPD", "MultiwayScaler"]
+
+
+def public_interface():
+    """Return a line for every public name, method and signature."""
+    lines = []
+    for module in (sk_corap, *(getattr(sk_corap, name) for name in MODULES)):
+        for name in sorted(set(module.__all__) - set(MODULES)):
+            value = getattr(module, name)
+            lines.append(f"{module.__name__}.{name}{arguments(value)}")
+            for member in sorted(dir(value)) if inspect.isclass(value) else ():
+                found = inspect.getattr_static(value, member)
+                home = getattr(getattr(found, "fget", found), "__module__", None) or ""
+                if home.startswith("sk_corap") and not member.startswith("_"):
+                    lines.append(f"{module.__name__}.{name}.{member}{arguments(found)}")
+    return lines
+
+
+def arguments(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+        return ""
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert public_interface() == (STORED / "interface.txt").read_text().splitlines()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", CLASSES)
+def test_models_of_every_format_open_whole(name, version):
+    stored = pickle.loads((STORED / f"format_{version}" / f"{name}.pkl").read_bytes())
+    model, X = stored["model"], stored["X"]
+    assert type(model).__name__ == name
+    assert_allclose(model.transform(X), stored["transformed"], atol=1e-9)
+    assert_allclose(model.inverse_transform(stored["transformed"]), stored["rebuilt"], atol=1e-9)
+    fresh = type(model)(**model.get_params()).fit(X)
+    assert set(vars(model)) == set(vars(fresh))
+    assert model.format_version_ == FORMAT_VERSION
+
+
+def test_a_model_crosses_processes(Estimator, tmp_path):
+    X, _ = low_rank((12, 11, 10), 2, noise=0.1)
+    model = Estimator(2).fit(X)
+    joblib.dump((model, X), tmp_path / "in.joblib")
+    code = (
+        "import joblib, pickle; model, X = joblib.load('in.joblib');"
+        "open('out.pkl', 'wb').write(pickle.dumps((model, model.transform(X))))"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    returned, scores = pickle.loads((tmp_path / "out.pkl").read_bytes())
+    assert_allclose(scores, model.transform(X))
+    assert_array_equal(returned.weights_, model.weights_)
+
+
+def test_a_model_is_plain_and_the_size_of_its_factors(Estimator):
+    model = Estimator(5, verbose=1).fit(low_rank((90, 80, 70), 5, noise=0.1)[0])
+    stored = pickle.dumps(model)
+    assert len(stored) < sum(factor.nbytes for factor in model.factors_) + 2500
+    assert b"sk_corap._" not in stored
+    for value in vars(model).values():
+        for item in value if isinstance(value, list) else [value]:
+            assert item is None or isinstance(item, np.ndarray | int | float | str)
+
+
+def test_a_newer_format_is_refused(Estimator):
+    model = Estimator(1).fit(np.ones((2, 2, 2)))
+    model.format_version_ += 1
+    with pytest.raises(ValueError, match="Upgrade sk_corap"):
+        pickle.loads(pickle.dumps(model))

@@ -1,0 +1,35 @@
+"""Imports point one way, and optional packages stay optional."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sk_corap
+
+PACKAGE = Path(sk_corap.__file__).parent
+LAYERS = [
+    *("_typing", "exceptions", "_memory", "_progress", "_algebra", "_tensorly"),
+    *("_sources", "_compression", "_solvers", "_validation", "_fitting", "_estimators"),
+    *("datasets", "preprocessing", "metrics", "model_selection", "plotting", "__init__"),
+]
+
+
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.stem)
+def test_a_module_imports_only_from_its_layer_and_below(path):
+    parts = path.relative_to(PACKAGE).with_suffix("").parts
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            for name in names:
+                assert LAYERS.index(name.partition(".")[0]) <= LAYERS.index(parts[0]), name
+
+
+def test_a_fit_imports_no_optional_package():
+    code = (
+        "import sys, numpy, sk_corap; sk_corap.CoRAPCPD(1).fit_transform(numpy.ones((2, 3, 4)));"
+        "print(*{'dask', 'h5py', 'matplotlib', 'xarray', 'zarr'} & set(sys.modules))"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", code], text=True).split()
