@@ -16,6 +16,7 @@ from ..harness.isolation import GB, FailedError, isolated, with_extra_memory
 from ..harness.reference import best_factors, dense_fit, one_pass, seconds_of
 from .peers import PEERS, true_trace
 
+_PEER_CAP = 300  # seconds
 _SLACK = 1e-6  # a peer has reached our fit when it is this close: pyttb prints seven digits
 _PATIENCE = 30  # a peer may run past its own stopping rule for this many times our time
 
@@ -34,7 +35,8 @@ def race(case, peers, **settings):
         yield {"method": "sk_corap", **shared, **ours}
         for name in peers:
             try:
-                row = isolated(_time_peer, name, path, truth, case.rank, case.n_seeds, ours)
+                arguments = name, path, truth, case.rank, case.n_seeds, ours
+                row = isolated(_time_peer, *arguments, seconds=_PEER_CAP)
             except FailedError as error:
                 row = {"failure": str(error)}
             yield {"method": name, **shared, **row}
