@@ -19,6 +19,7 @@ class Case:
     make: Callable
     rank: int
     n_seeds: int = 1  # for the peers; quick cases can afford more
+    n_rounds: int = 1  # a case of milliseconds is at the mercy of one busy moment
 
 
 def planted(shape, rank, noise=NOISE, order="C", **settings):
@@ -66,7 +67,7 @@ def speed_cases(run):
         "Indian Pines 10": Case(pines, 10, 3),
         "Indian Pines 30": Case(pines, 30, 3),
         **_from_folder(run, "orl_faces", 40),
-        "60x30x25": case((60, 30, 25), 5, 21, noise=0.5),
+        "60x30x25": Case(partial(planted, (60, 30, 25), 5, noise=0.5), 5, 21, n_rounds=5),
     }
 
 

@@ -22,7 +22,18 @@ _PATIENCE = 30  # a peer may run past its own stopping rule for this many times 
 
 
 def race(case, peers, **settings):
-    """Yield one row for this library, and one for each peer. Figures are medians over seeds."""
+    """Yield one row for this library, and one for each peer.
+
+    Figures are medians over seeds, from each method's quickest round.
+    """
+    rounds = [list(_round(case, peers, settings)) for _ in range(case.n_rounds)]
+    for rows in zip(*rounds):
+        yield min(
+            rows, key=lambda row: [row.get(k, np.inf) for k in ("seconds_to_ours", "seconds")]
+        )
+
+
+def _round(case, peers, settings):
     X, truth = case.make()
     best = np.nan if truth is None else mean_relative_error(truth, best_factors(X, truth))
     truth = None if truth is None else tuple(truth)
