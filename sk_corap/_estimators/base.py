@@ -181,7 +181,9 @@ class BaseCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, 
             doubts.warn_of_empty_slices(tensor.empty_slices)
             if options.settings.tol and not fit.converged:
                 doubts.warn_unconverged(options.settings.max_iter)
-            doubts.warn_of_components(tensor, model.scaled, model.sq_residual)
+            degenerate = doubts.warn_if_degenerate(model.scaled, tensor.sq_norm)
+            if not (degenerate or fit.refined.above_noise):
+                doubts.warn_if_weak(tensor, model.scaled, model.sq_residual)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(described, _constrained=sorted(options.nonnegative))
         self._store(tensor, fit, model)

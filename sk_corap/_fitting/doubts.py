@@ -52,10 +52,8 @@ def weak_components(
     return np.flatnonzero(worth(factors) < bound)
 
 
-def warn_of_components(tensor: Tensor, factors: Factors, sq_residual: float) -> None:
-    """Warn of components that diverge, or else of those that are no better than noise."""
-    if warn_if_degenerate(factors, tensor.sq_norm):
-        return
+def warn_if_weak(tensor: Tensor, factors: Factors, sq_residual: float) -> None:
+    """Warn of components that are no better than noise."""
     if len(weak := weak_components(tensor, factors, sq_residual)):
         warn(
             f"Component(s) {_listed(weak)} explain no more than noise would. The rank is probably "

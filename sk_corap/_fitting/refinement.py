@@ -31,11 +31,15 @@ _IMPUTED_SWEEPS = 8  # after these, imputation is too slow to be the cheaper way
 
 @dataclass(frozen=True)
 class Refined:
-    """The last step, the squared residual after each sweep, and whether sweeps stopped paying."""
+    """The last step, the squared residual after each sweep, and whether sweeps stopped paying.
+
+    `above_noise` says that every component has been checked against the noise, and has passed.
+    """
 
     step: Step
     history: list[float]
     settled: bool
+    above_noise: bool = False
 
     @property
     def factors(self) -> Factors:
@@ -56,18 +60,19 @@ class Refiner:
         """Tell whether the residual is spread evenly, as opposed to gathering in the core."""
         return self._core_variance <= _WHITE * sq_residual / self.tensor.n_observed
 
-    def worthwhile(self, step: Step) -> float:
-        """Return the smallest gain that pays for a pass."""
-        share, sq_residual = self.options.settings.tol, step.sq_residual
-        # With holes or constraints, the sweeps do work that the cores could not.
-        if (white := self.is_white(sq_residual)) or not self.plain:
-            parameters: float = degrees_of_freedom(self.tensor.shape, self.options.rank)
-            if white and self.plain:
-                shares = error_shares(step.models[0])
-                parameters *= min(1.5 * shares.mean() / shares.max(), 1.0)
-            of_noise = _SHARE_OF_NOISE * parameters / self.tensor.n_observed
-            share = min(share, of_noise if white else max(of_noise, _SHARE_OF_TOL * share))
-        return share * sq_residual
+    def pays(self, gain: float, step: Step) -> bool:
+        """Tell whether a gain is worth a pass."""
+        tensor, rank, tol = self.tensor, self.options.rank, self.options.settings.tol
+        if gain > tol * step.sq_residual:
+            return True
+        variance = step.sq_residual / tensor.n_observed
+        least = _SHARE_OF_NOISE * degrees_of_freedom(tensor.shape, rank) * variance
+        if not self.is_white(step.sq_residual):
+            # With holes or constraints, the sweeps do work that the cores could not.
+            return not self.plain and gain > max(least, _SHARE_OF_TOL * tol * step.sq_residual)
+        if self.plain and least / rank < gain <= least:
+            return gain > least * 1.5 / (rank * error_shares(step.models[0]).max())
+        return gain > least
 
     def from_halfway(self, halfway: Projection, factors: Factors, most: int) -> Refined:
         """Update on Y the modes that it has at full size, and then the others on the tensor."""
@@ -110,7 +115,7 @@ class Refiner:
                 # The skipped modes were fitted on Y like the samples, and would gain like them.
                 gain = step.shared_gain * max(1, sum(shape[1 : skip + 1]) / shape[0])
             history.append(step.sq_residual)
-            if min(gain, step.sq_residual) <= problem.rounding or gain <= self.worthwhile(step):
+            if min(gain, step.sq_residual) <= problem.rounding or not self.pays(gain, step):
                 return Refined(step, history, True)
         return Refined(step, history, False)
 

@@ -41,7 +41,7 @@ def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generat
         n_weak = len(weak_components(tensor, refined.factors, step.sq_residual, white))
         search = 0 < n_weak < n_weak_before  # noise swapped for noise is no reason to go on
         if not (search or (white and _collinear(refined.factors))):
-            break
+            return replace(refined, above_noise=not n_weak)
         n_weak_before = n_weak
         tensor.source.progress.stage("searching the residual" if search else "compressing again")
         core = _recompress(tensor, refined.factors, _NEW_DIRECTIONS * search, rng)
@@ -51,8 +51,8 @@ def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generat
         if search:
             afresh = decompose(core.tensor, options.rank, settings, rng)
             solution = min(solution, afresh, key=lambda found: found.sq_residual)
-        gain, least = before - solution.sq_residual, refiner.worthwhile(step)
-        if gain <= _FLAT * least:
+        gain = before - solution.sq_residual
+        if not refiner.pays(gain / _FLAT, step):
             break
         factors = core.expand(solution.models[0])
         if options.nonnegative:
@@ -61,7 +61,7 @@ def rescue(refiner: Refiner, refined: Refined, most: int, rng: np.random.Generat
         if trial.step.sq_residual >= step.sq_residual:
             break
         refined = replace(trial, history=[*refined.history, *trial.history])
-        if gain <= least:
+        if not refiner.pays(gain, step):
             break
     return refined
 

@@ -13,6 +13,8 @@ from .._memory import reduced_budget
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors, Modes, Shape
 
+_ALWAYS_SMALL = 2**21  # entries of a partial product that fit in any budget
+
 
 class _PerFactor:
     """Remember a function of each mode's factor until that factor is replaced."""
@@ -72,8 +74,9 @@ class Target:
         """Keep `mode` and those that a sweep updates next, as long as the result stays small."""
         if (mode, rank) not in self._plans:
             order, size = len(self.shape), self.tensor.size
-            most = max(size // 5, min(2 * size, 2**21))
-            most = min(most, reduced_budget() // self.tensor.dtype.itemsize)
+            most = min(2 * size, _ALWAYS_SMALL)
+            if size // 5 > most:
+                most = min(size // 5, reduced_budget() // self.tensor.dtype.itemsize)
             kept = [(mode + step) % order for step in range(ceil(order / 2))]
             while len(kept) > 1 and rank * prod(self.shape[m] for m in kept) > most:
                 kept.pop()

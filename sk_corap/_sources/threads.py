@@ -27,13 +27,14 @@ class _Borrowed:
     lock = threading.Lock()
     users = 0
     n_threads = 1
-    limiter: Any = None
+    counts: ClassVar[list[int]] = []
     pools: ClassVar[dict[int, ThreadPoolExecutor]] = {}  # by size; starting threads is dear
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    """Return a controller for each BLAS. Their own `limit` would be dear beside a small fit."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -41,9 +42,10 @@ def borrowed_threads() -> Iterator[int]:
     """Limit BLAS to one thread, and yield the number that it had."""
     with _Borrowed.lock:
         if not _Borrowed.users:
-            counts = [library.num_threads for library in _blas().lib_controllers]
+            _Borrowed.counts = counts = [library.num_threads for library in _blas()]
             _Borrowed.n_threads = min(*counts, _MOST_THREADS) if counts else 1
-            _Borrowed.limiter = _blas().limit(limits=1)
+            for library in _blas():
+                library.set_num_threads(1)
         _Borrowed.users += 1
     try:
         yield _Borrowed.n_threads
@@ -51,7 +53,8 @@ def borrowed_threads() -> Iterator[int]:
         with _Borrowed.lock:
             _Borrowed.users -= 1
             if not _Borrowed.users:
-                _Borrowed.limiter.restore_original_limits()
+                for library, count in zip(_blas(), _Borrowed.counts):
+                    library.set_num_threads(count)
                 while _Borrowed.pools:
                     _Borrowed.pools.popitem()[1].shutdown()
 
