@@ -84,9 +84,9 @@ def select_rank(
     """Choose a rank by comparing the components, and the residual, with the noise.
 
     If some model leaves only white noise, the choice is the largest such whose components all
-    stand above that noise. Real residuals are seldom white. Then only consistent, stable models
-    without degeneracy count. The choice is the largest one, above rank 1, whose weakest component
-    stands clear of the residual's strongest term, or failing that the largest one.
+    stand above that noise. Real residuals are seldom white. Then only stable models without
+    degeneracy count. The choice is the largest one, above rank 1, whose weakest component stands
+    clear of the residual's strongest term, or failing that the largest with a consistent core.
 
     Parameters
     ----------
@@ -238,8 +238,10 @@ def _assess(
 def _choose(table: dict[str, Array]) -> int:
     ranks, weakest, leftover = table["rank"], table["weakest"], table["leftover"]
     above_noise = (weakest > 1) & (table["degeneracy"] > doubts.DEGENERATE)
-    sound = above_noise & (table["core_consistency"] > _CONSISTENT) & (table["stability"] > _STABLE)
-    clear = sound & (weakest > _CLEAR * leftover) & (ranks > 1)
+    stable = above_noise & (table["stability"] > _STABLE)
+    # Consistency also collapses on nearly parallel columns, so a clear gap overrules it.
+    clear = stable & (weakest > _CLEAR * leftover) & (ranks > 1)
+    sound = stable & (table["core_consistency"] > _CONSISTENT)
     for eligible in (above_noise & (leftover <= 1), clear, sound):
         if eligible.any():
             rank = int(ranks[eligible][-1])

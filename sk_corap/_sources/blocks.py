@@ -28,7 +28,7 @@ def block_shape(
 
     fastest_first = list(reversed(order))
     wishes = [(fastest_first[0], _LONG_ENOUGH)]
-    wishes += [(mode, _LONG_ENOUGH) for mode in fastest_first if mode in task.summed]
+    wishes += [(mode, _LONG_ENOUGH) for mode in fastest_first if mode in (task.long or task.summed)]
     wishes += [(mode, shape[mode]) for mode in fastest_first]
     for mode, wish in wishes:
         length = min(wish, most_entries // (prod(block) // block[mode]))

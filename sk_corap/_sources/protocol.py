@@ -37,6 +37,8 @@ class Task:
         A mode that every block must span whole.
     tiled : tuple of str
         The outputs whose pieces do not overlap, if the blocks span the summed modes.
+    long : tuple of int
+        The modes in which blocks should be long, if not the `summed` ones.
     """
 
     kernel: Kernel
@@ -44,6 +46,7 @@ class Task:
     summed: Modes
     unbroken: int | None = None
     tiled: tuple[str, ...] = ()
+    long: Modes = ()
 
 
 class Source(ABC):

@@ -127,7 +127,8 @@ class Tensor:
         """Multiply the unfolding by the adjoint unfolding of a tensor that differs in `mode`."""
         kernel = partial(kernels.correlate, other=other.astype(self.dtype, copy=False), mode=mode)
         shapes = {"correlation": (self.shape[mode], other.shape[mode])}
-        return self._run(kernel, shapes, self._others(mode))["correlation"]
+        # A block that is short in `mode` would read all of `other` for a few rows of the result.
+        return self._run(kernel, shapes, self._others(mode), long=(mode,))["correlation"]
 
     def partial_mttkrp(self, factors: Factors, kept: Modes) -> Array:
         """Contract all modes but `kept` with their factors: shape (rank, *kept lengths).
@@ -164,10 +165,11 @@ class Tensor:
         summed: Modes,
         whole: int | None = None,
         tiled: tuple[str, ...] = (),
+        long: Modes = (),
     ) -> Outputs:
         if self._block is None:
             kernel = partial(_decoded, self.decoder, kernel)
-            return self.source.fold(Task(kernel, shapes, summed, whole, tiled))
+            return self.source.fold(Task(kernel, shapes, summed, whole, tiled, long))
         self.source.count_pass()
         return {name: piece[1] for name, piece in kernel(self._block, self._everything()).items()}
 
