@@ -18,7 +18,7 @@ def collect(path, jobs, measure):
             table = pd.DataFrame(table.to_dict("records") + rows)
             table.to_csv(path.with_suffix(".part"), index=False)
             path.with_suffix(".part").replace(path)
-    return table[table["job"].isin(names)].drop(columns="job")
+    return table.set_index("job").loc[names].reset_index(drop=True)
 
 
 def show(table, index=False):
