@@ -39,7 +39,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The divisors: one for a constant or unobserved slice, and a single one without scaling.
     n_features_in_ : int
         The length of axis 1 of the input.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The column names, if the input was a data frame with string names.
     format_version_ : int
         The version of the stored form.

@@ -61,7 +61,7 @@ _ATTRIBUTES = """weights_ : ndarray of shape (rank,)
         The labels along each mode. An array is empty where the input had none.
     n_features_in_ : int
         The length of axis 1 of the input.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The column names, if the input was a data frame with string names.
     format_version_ : int
         The version of the stored form, which later releases can open."""
