@@ -1,13 +1,13 @@
 """CP (PARAFAC) decomposition of large tensors, as scikit-learn estimators."""
 
 from . import datasets, exceptions, metrics, model_selection, plotting, preprocessing
+from ._estimators.baselines import RAPCPD, CompressedCPD, DirectCPD
 from ._estimators.blocks import Blocks
 from ._estimators.corap import CoRAPCPD
 from ._estimators.coupled import CoupledCPD
 from ._estimators.coupled_cpd import CoupledCPDResult, coupled_cpd
 from ._estimators.parafac2 import PARAFAC2
 from ._estimators.poisson import PoissonCPD
-from ._estimators.rivals import RAPCPD, CompressedCPD, DirectCPD
 from ._sources.lazy import LazyTensor
 
 __version__ = "0.3.0"

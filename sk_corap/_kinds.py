@@ -9,14 +9,9 @@ from ._sparse.reading import sparse_part
 from ._typing import Array, Shape
 
 
-def open_array(
-    X: Any, sample_shape: Shape | None = None, *, rows: Array | None = None, listed: bool = False
-) -> Tensor:
-    """Return the tensor for any supported array, or for some `rows` of it, without reading it.
-
-    A list of observed entries is refused, unless the caller can take `listed` ones.
-    """
+def open_array(X: Any, sample_shape: Shape | None = None, *, rows: Array | None = None) -> Tensor:
+    """Return the tensor for any supported array, or for some `rows` of it, without reading it."""
     array, own_rows = array_and_rows(X, rows)
     if (sparse := sparse_part(array)) is not None:
-        return open_sparse(sparse, own_rows, sample_shape, listed)
+        return open_sparse(sparse, own_rows, sample_shape)
     return Tensor(open_source(X, sample_shape, rows))

@@ -55,9 +55,21 @@ CONVERGE_FACTOR = 20
 EM_EFFORT = 20
 # This many sweeps are enough for a first look at where a start leads.
 FIRST_SWEEPS = 10
+# Blocks with holes have many close optima, so their search gets this many times the usual budget.
+EFFORT_WITH_HOLES = 4
 
 # --- The search
 
+
+def search_effort(n_cores: int) -> float:
+    """Return how much longer the search is than with the default of two cores."""
+    return (1 + n_cores) / 3
+
+
+# Counts have many local optima, so their search is this many times as long as the default.
+COUNT_SEARCH_EFFORT = 5 / 3
+# A search of PARAFAC2 runs on a random choice of at most this many samples for each component.
+SEARCHED_SAMPLES = 40
 # The kinds of trial, in turn: a name, the share of the best model's components that it keeps, and
 # its number of components as a multiple of the rank. Each kind is the best on some real data.
 TRIALS = (("random", 0, 1), ("redrawn", 2 / 3, 1), ("pruned", 0, 1.5), ("regrown", 2 / 3, 1.5))

@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 3  # raise it, and migrate in _upgraded, when the stored attributes change
+FORMAT_VERSION = 4  # raise it, and migrate in _upgraded, when the stored attributes change
 
 
 class Versioned(BaseEstimator):

@@ -5,11 +5,6 @@ from typing import Any
 from ._sources.tensor import Tensor
 
 
-def relative_fit(sq_residual: float, sq_norm: float) -> float:
-    """Return ``1 - |residual| / |X|``. A zero tensor is fitted perfectly."""
-    return float(1 - (max(sq_residual, 0.0) / sq_norm) ** 0.5) if sq_norm else 1.0
-
-
 class Trace:
     """Collects plain records. `start` names the start that the fit is following."""
 

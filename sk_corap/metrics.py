@@ -13,11 +13,11 @@ from scipy.optimize import linear_sum_assignment
 from . import _validation as check
 from ._algebra.matrices import unit_columns
 from ._algebra.models import component_weights, congruence, most_opposed
+from ._analysis import consistency
 from ._analysis.errors import score_errors
 from ._analysis.samples import fit_samples, open_samples, other_shape
 from ._analysis.screening import Screening, hat
 from ._analysis.trimming import screen_samples
-from ._fitting import diagnostics
 from ._labels import fitted_labels
 from ._labels.matching import find, plain
 from ._sources.decoding import times_power_of_two
@@ -170,16 +170,18 @@ def core_consistency(X: Any, cp_tensor: Any) -> float:
     >>> round(core_consistency(X, truth))
     100
     """
-    samples = open_samples(X, cp_tensor)
-    tensor, (first, *others) = samples.tensor, samples.factors
+    samples, (weights, factors) = open_samples(X, cp_tensor)[0], unpack(cp_tensor)
+    tensor, first = samples.blocks[0].tensor, factors[0] * weights
+    others = samples.blocks[0].loadings if hasattr(cp_tensor, "_model") else factors[1:]
+    others = [factor.astype(first.dtype) for factor in others]
     if len(first) != tensor.shape[0]:
-        raise other_shape(samples)
+        raise other_shape(factors, tensor.shape)
     known = fitted_labels(cp_tensor, len(tensor.shape))[1][0]
     if samples.index is not None and (at := find(plain(samples.index), known)) is not None:
         first = first[at]
     tensor.scan()
     first = times_power_of_two(first, tensor.decoder.exponent)
-    return diagnostics.core_consistency(tensor, [first, *others])
+    return consistency.core_consistency(tensor, [first, *others])
 
 
 def sample_residuals(X: Any, cp_tensor: Any) -> Array:

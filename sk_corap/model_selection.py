@@ -13,16 +13,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from . import _validation as check
 from ._analysis.resampling import BootstrapResult, bootstrap
-from ._estimators.base import BaseCPD
 from ._estimators.corap import CoRAPCPD
-from ._estimators.inputs import open_tensor
+from ._estimators.least_squares import BaseCPD
 from ._estimators.parafac2 import PARAFAC2
 from ._estimators.poisson import PoissonCPD
-from ._progress import Progress
+from ._models import Plan, Samples
+from ._refusals import Declared, Need
 from ._selection import counts, entries, evidence, halves, ragged_halves
 from ._selection.choice import Choice
 from ._selection.fits import Fits
-from ._selection.folds import Plan
+from ._selection.folds import Dealing
 from ._selection.result import RankSelection
 from ._sources.threads import borrowed_threads
 from ._typing import Seed
@@ -105,9 +105,9 @@ def select_rank(
             "select_rank judges least-squares models, and cannot take a PoissonCPD. Use "
             "cross_validate_entries, which compares the ranks by their held-out deviance."
         )
-    tensor, options, _ = model._prepare(X)
-    with borrowed_threads(), model._progress(tensor):
-        fits = Fits(tensor, model._compress, options, check.generator(model.random_state))
+    samples, plan = _opened(X, model, "select_rank")
+    with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
+        fits = Fits(plan.job(samples, check.generator(model.random_state))[0], plan)
         choice = evidence.select(fits, candidates, n_restarts)
     return _announced(choice)
 
@@ -181,10 +181,10 @@ def cross_validate_entries(
     rng = check.generator(model.random_state)
     if isinstance(model, PoissonCPD):
         return _announced(_cross_validate_counts(X, model, candidates, fibres, n_folds, rng))
-    tensor, options, described = model._prepare(X)
-    plan = Plan(n_folds, _fibre_mode(fibres, described["mode_names_"]))
-    with borrowed_threads(), model._progress(tensor):
-        choice = entries.cross_validate(tensor, model._compress, options, candidates, plan, rng)
+    samples, plan = _opened(X, model, "cross_validate_entries")
+    dealing = Dealing(n_folds, _fibre_mode(fibres, samples.labels.names))
+    with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
+        choice = entries.cross_validate(samples.blocks[0].tensor, plan, candidates, dealing, rng)
     return _announced(choice)
 
 
@@ -240,7 +240,17 @@ def split_half(
         ragged = clone(estimator).set_params(rank=rank, random_state=seed)
         return ragged_halves.agreement(X, ragged, n_splits, check.generator(seed))
     model = _configured(estimator, rank, random_state)
-    return halves.agreement(X, model, n_splits, check.generator(model.random_state))
+    samples, plan = _opened(X, model, "split_half")
+    verbose = check.verbosity(model.verbose)
+    return halves.agreement(samples, plan, n_splits, verbose, check.generator(model.random_state))
+
+
+def _opened(X: Any, model: BaseCPD | PoissonCPD, tool: str) -> tuple[Samples, Plan]:
+    samples = model._open(X)
+    plan = model._plan(samples)
+    needs = [Need.LEAST_SQUARES, Need.ZEROS_OR_ARRAY] * isinstance(model, BaseCPD)
+    plan.refuse_conflicts(samples, Declared(tool, needs))
+    return samples, plan
 
 
 def _candidates(ranks: Iterable[int]) -> list[int]:
@@ -279,12 +289,12 @@ def _cross_validate_counts(
             "fibres cannot be combined with PoissonCPD, for which single events are held out. To "
             "hold out fibres, use CoRAPCPD(nonnegative=True)."
         )
-    tensor = open_tensor(X, model.sample_shape)
-    with borrowed_threads(), Progress(int(model.verbose)) as tensor.source.progress:
-        return counts.cross_validate(tensor, model._options(), ranks, n_folds, rng)
+    samples, plan = _opened(X, model, "cross_validate_entries")
+    with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
+        return counts.cross_validate(samples.blocks[0].tensor, plan, ranks, n_folds, rng)
 
 
-def _fibre_mode(fibres: int | str | None, names: list[str]) -> int | None:
+def _fibre_mode(fibres: int | str | None, names: Sequence[str]) -> int | None:
     if fibres is None:
         return None
     if len(names) < 3:

@@ -59,3 +59,8 @@ def assert_same_model(first, second, tol=1e-6):
     np.testing.assert_allclose(first.weights_, second.weights_, rtol=100 * tol)
     for ours, theirs in zip(first.factors_, second.factors_):
         np.testing.assert_allclose(ours, theirs, atol=100 * tol)
+
+
+def drawn(problem, rank, rng):
+    """Return positive random factors of the shapes that a problem has."""
+    return [rng.random((length, rank)) for length in problem.shape]

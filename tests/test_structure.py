@@ -10,25 +10,13 @@ import pytest
 import sk_corap
 
 PACKAGE = Path(sk_corap.__file__).parent
-LAYERS = [
-    *(
-        "_typing",
-        "exceptions",
-        "_warnings",
-        "_policy",
-        "_storage",
-        "_labels",
-        "_memory",
-        "_progress",
-        "_algebra",
-        "_kernels",
-        "_tensorly",
-    ),
-    *("_sources", "_sparse", "_kinds", "_trace", "_compression", "_constraints", "_losses"),
-    *("_solvers", "_starts", "_validation", "_fitting", "_streams", "_checks", "_estimators"),
-    *("datasets", "_preprocessing", "preprocessing", "_analysis", "metrics"),
-    *("_selection", "model_selection", "_plotting", "plotting", "__init__"),
-]
+LAYERS = """
+    _typing exceptions _warnings _caching _refusals _policy _storage _labels _memory _progress
+    _algebra _kernels _tensorly _families _sources _sizes _sparse _kinds _trace _compression
+    _penalties constraints _data _problem _solvers _starts _validation _scoring _fitting _strategies
+    _checks _models _streams _estimators datasets _preprocessing preprocessing _analysis metrics
+    _selection model_selection _plotting plotting __init__
+""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.stem)

@@ -133,3 +133,8 @@ def column_norms(matrix: Array) -> Array:
 def unit_columns(matrix: Array) -> Array:
     """Scale each column to unit norm; zero columns stay zero."""
     return matrix / np.maximum(column_norms(matrix), TINY)
+
+
+def least_eigenvalue(rank: int, eps: float) -> float:
+    """Return the eigenvalue of a Gram matrix of unit columns below which rounding rules."""
+    return max(1e-14 * rank, eps**1.5)

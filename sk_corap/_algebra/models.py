@@ -6,7 +6,7 @@ from functools import cache, reduce
 import numpy as np
 
 from .._typing import Array, Factors, Shape
-from .matrices import TINY, column_norms, unit_columns
+from .matrices import TINY, column_norms, least_eigenvalue, unit_columns
 
 
 def gram(factor: Array) -> Array:
@@ -235,3 +235,15 @@ def standard_form(factors: Sequence[Array], signed_mode: int | None) -> tuple[Ar
             units[mode] = units[mode] * phase.conj()
             units[signed_mode] = units[signed_mode] * phase
     return weights, units
+
+
+def gram_root(grams: Array, eps: float, inverse: bool = False) -> Array:
+    """Return the matrix that takes scores to orthonormal coordinates, or back.
+
+    Of all the roots of the components' Gram matrix, the symmetric one gives the orthonormal basis
+    nearest to them (Löwdin's). Directions that the components do not span get zero.
+    """
+    values, vectors = np.linalg.eigh(grams)
+    spanned = values > least_eigenvalue(len(values), eps)
+    roots = np.where(spanned, values, 1) ** (-0.5 if inverse else 0.5) * spanned
+    return (vectors * roots) @ vectors.conj().T

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.models import standard_form
+from .._algebra.models import gram, gram_root, hadamard, standard_form
 from .._estimators.poisson import PoissonCPD
-from .._losses.scores import gram_root
 from .._tensorly import unpack
 from .._typing import Array
 from .propagation import variance_from_loadings
@@ -78,7 +77,8 @@ def score_errors(X: Any, model: Any) -> Array:
     factors = [factors[0] * weights, *factors[1:]]
     weights, units = standard_form(factors, None)
     if getattr(model, "features", "scores") == "orthonormal":  # mixing hardly changes these
-        own, passed_on = _variances(fits.grams, gram_root(weights, units)), np.zeros(1)
+        root = gram_root(hadamard([*map(gram, units[1:])]), model._model().eps)
+        own, passed_on = _variances(fits.grams, root), np.zeros(1)
     else:
         own = _variances(fits.grams, np.eye(len(weights)))
         fitted = [mode for mode in range(1, len(units)) if mode not in fixed_modes(model)]

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _validation as check
-from .._estimators.priors import unknown_columns
+from .._estimators.parameters import unknown_columns
 from .._labels import aligned
 from .._memory import working_memory
 from .._sources.lazy import LazyTensor

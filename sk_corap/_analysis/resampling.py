@@ -12,7 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _validation as check
 from .._algebra.models import congruence
-from .._estimators.transformer import CPTransformer
+from .._estimators.tensor import TensorDecomposition
 from .._typing import Array, Factors, Seed
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
@@ -111,7 +111,7 @@ def bootstrap(
     >>> result.low[1].shape
     (9, 2)
     """
-    if not isinstance(estimator, CPTransformer):
+    if not isinstance(estimator, TensorDecomposition):
         raise TypeError(f"estimator must be a CP estimator of sk_corap, got {estimator!r}.")
     n_resamples = check.integer(n_resamples, "n_resamples", 2)
     check_confidence(confidence)

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._algebra.matrices import double, times_gram
-from .._constraints import constraint_named
-from .._estimators.inputs import Samples, open_like
-from .._estimators.weights import refuse_robust_zeros
+from .._estimators.weights import tensor_block
+from .._families import GAUSSIAN
 from .._kinds import open_array
 from .._labels import aligned, fitted_labels, sample_index
-from .._losses import LeastSquares
-from .._losses.weighted_scores import Noise, WeightedScorer
+from .._labels.matching import plain
+from .._labels.naming import Labels
+from .._models import Model, Part, Samples
 from .._sources.decoding import times_power_of_two
 from .._sources.threads import borrowed_threads
 from .._tensorly import unpack
-from .._trace import relative_fit
 from .._typing import Array
 from .._warnings import warn
 
@@ -48,57 +47,62 @@ class SampleFits:
     index: Any
 
 
-def open_samples(X: Any, model: Any) -> Samples:
-    """Open data in double precision, with the model's factors. The first carries the weights."""
-    weights, factors = unpack(model)
-    if hasattr(model, "mode_names_"):
-        samples = open_like(model, X)
-    else:
-        X = aligned(X, *fitted_labels(model, len(factors)))
-        samples = Samples(open_array(X), factors, sample_index(X))
-        if samples.tensor.shape[1:] != tuple(len(factor) for factor in factors[1:]):
-            raise other_shape(samples)
-    tensor, dtype = samples.tensor, factors[0].dtype
-    tensor.decoder = replace(tensor.decoder, dtype=double(np.result_type(tensor.dtype, dtype)))
-    others = [factor.astype(dtype) for factor in samples.factors[1:]]
-    return replace(samples, factors=[factors[0] * weights, *others])
+def open_samples(X: Any, given: Any) -> tuple[Samples, Model]:
+    """Open data in double precision for a model in any form."""
+    model = given._model() if hasattr(given, "_model") else _bare_model(given)
+    samples = model.read(X)
+    dtype = double(np.result_type(samples.dtype, model.parts[0].units[0]))
+    for block in samples.blocks:
+        block.tensor.compute_in(dtype)
+    return replace(samples, dtype=dtype), model
 
 
-def other_shape(samples: Samples) -> ValueError:
+def _bare_model(given: Any) -> Model:
+    weights, factors = unpack(given)
+    names, coords = fitted_labels(given, len(factors))
+    factors = [factors[0] * weights, *factors[1:]]
+    norms = [np.hypot.reduce(np.abs(factor), axis=0) for factor in factors]
+    units = [factor / np.where(norm > 0, norm, 1) for factor, norm in zip(factors, norms)]
+
+    def read(X: Any) -> Samples:
+        X = aligned(X, names, coords)
+        tensor, index = open_array(X), sample_index(X)
+        if tensor.shape[1:] != tuple(len(factor) for factor in factors[1:]):
+            raise other_shape(factors, tensor.shape)
+        labels = Labels(names, [plain(() if index is None else index), *coords[1:]])
+        block = replace(tensor_block("", X, tensor, labels, None), loadings=units[1:])
+        return Samples([block], tensor.shape[0], tensor.dtype, index, labels)
+
+    sizes = np.prod(norms, axis=0)
+    return Model([Part("", sizes, units)], sizes, read=read)
+
+
+def other_shape(factors: list[Array], shape: tuple[int, ...]) -> ValueError:
     """Return the error for data that the model does not describe."""
-    shape = tuple(len(factor) for factor in samples.factors)
-    return ValueError(f"The model is of shape {shape}, but X has shape {samples.tensor.shape}.")
+    own = tuple(len(factor) for factor in factors)
+    return ValueError(f"The model is of shape {own}, but X has shape {shape}.")
 
 
-def fit_samples(X: Any, model: Any, keep_scores: bool = False) -> SampleFits:
+def fit_samples(X: Any, given: Any, keep_scores: bool = False) -> SampleFits:
     """Solve for each sample's scores, and measure what they leave.
 
     With `keep_scores`, the residuals are those of the model's own first factor: always for bare
     factors, and for an estimator if `X` is its training tensor.
     """
-    samples = open_samples(X, model)
-    tensor, (stored, *others) = samples.tensor, samples.factors
-    is_estimator, same_count = hasattr(model, "mode_names_"), len(stored) == tensor.shape[0]
+    samples, model = open_samples(X, given)
+    if model.parts[0].family.skips_zeros:  # Counts are measured by their squared residuals too.
+        model = replace(model, parts=[replace(model.parts[0], family=GAUSSIAN)])
+    stored = model.parts[0].units[0] * model.sizes.astype(float)
+    is_estimator, same_count = hasattr(given, "_model"), len(stored) == samples.count
     if keep_scores and not (is_estimator or same_count):
-        raise ValueError(f"{other_shape(samples)} For new samples, pass the fitted estimator.")
-    norms = [np.hypot.reduce(np.abs(factor), axis=0) for factor in others]
-    if is_estimator:  # its columns had unit norm before rows that X lacks were left out
-        norms = [np.ones_like(norm) for norm in norms]
-    units = [factor / np.where(norm > 0, norm, 1) for factor, norm in zip(others, norms)]
-    stored = stored * np.prod(norms, axis=0)
-    labels = () if samples.index is None else samples.index
-    constraint = constraint_named(model._score_constraint if is_estimator else "")
-    alive = [unit * stored.any(axis=0) for unit in units]
-    scorer = LeastSquares(tensor).scorer(alive, constraint, labels)
+        error = other_shape(model.parts[0].units, samples.blocks[0].tensor.shape)
+        raise ValueError(f"{error} For new samples, pass the fitted estimator.")
     with borrowed_threads(), np.errstate(over="ignore", invalid="ignore"):
-        rhs, grams = scorer.equations()
-        scores = used = scorer.solve(rhs, grams)
-        if (loss := getattr(model, "_score_loss", "squared")) != "squared":
-            refuse_robust_zeros(tensor, loss)
-            robust = WeightedScorer(
-                tensor, alive, constraint, labels, Noise(loss, model.noise_scale_)
-            )
-            scores = used = robust.resisting(scores)
+        fitted, unit, samples = model.fit_samples(samples)
+        model.check(fitted, unit, samples)
+        tensor = samples.blocks[0].tensor
+        rhs, grams = fitted.equations
+        scores = used = fitted.scores
         exponent, are_training = tensor.decoder.exponent, False
         if same_count:
             stored = times_power_of_two(stored, exponent)
@@ -106,7 +110,10 @@ def fit_samples(X: Any, model: Any, keep_scores: bool = False) -> SampleFits:
             left = tensor.sq_norm + np.vdot(stored, times_gram(stored, grams) - 2 * rhs).real
             if keep_scores and is_estimator:
                 # Only the training tensor gives the stored fit, up to single precision's rounding.
-                is_same = abs(relative_fit(left, tensor.sq_norm) - model.relative_fit_) < 1e-5
+                is_same = (
+                    abs(1 - (max(left, 0) / (tensor.sq_norm or 1)) ** 0.5 - given.relative_fit_)
+                    < 1e-5
+                )
                 used = stored if are_training and is_same else scores
             elif keep_scores:
                 used = stored
@@ -117,7 +124,7 @@ def fit_samples(X: Any, model: Any, keep_scores: bool = False) -> SampleFits:
                         "residuals are too large. For new samples, pass the fitted estimator.",
                         UserWarning,
                     )
-        residuals = tensor.minus([used, *scorer.factors]).sample_sq_norms()
+        residuals = tensor.minus([used, *fitted.factors[1:]]).sample_sq_norms()
         for _ in range(2):  # the values are squares
             residuals = times_power_of_two(residuals, -exponent)
         n_observed = np.full(len(scores), float(prod(tensor.shape[1:])))

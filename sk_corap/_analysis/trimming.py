@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.matrices import TINY
-from .._estimators.transformer import CPTransformer
+from .._estimators.tensor import TensorDecomposition
 from .._typing import Array
 from .._warnings import warn
 from .limits import check_confidence
@@ -79,7 +79,7 @@ def screen_against(
     """Screen `X`, whose `fits` are known, against a `reference` or, for None, against itself."""
     known = fits if reference is None else fit_samples(reference, model)
     plain = screen(fits, known, model, confidence)
-    can_refit = isinstance(model, CPTransformer) and 0 not in fixed_modes(model)
+    can_refit = isinstance(model, TensorDecomposition) and 0 not in fixed_modes(model)
     n_samples, rank = fits.scores.shape
     n_trusted = ceil(TRUSTED_SHARE * n_samples)
     if can_refit and fits.are_training and are_same(fits, known) and rank < n_trusted < n_samples:

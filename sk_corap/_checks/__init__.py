@@ -1,9 +1,12 @@
-"""Warn where the data do not support a finished model, however well it fits them.
+"""Warn of what is doubtful in a finished model, however well it fits the data.
 
-`spikes` finds components that describe a few entries. With holes, `groups` finds slices that no
-observed entry ties together, and `loadings` finds those whose own entries say too little.
+`verdict` runs the checks. `spikes` finds components that describe a few entries. With holes,
+`groups` finds slices that no observed entry ties together, and `loadings` finds those whose own
+entries say too little.
 """
 
-from .support import check_support
+from .coupled import CoupledChecks
+from .profiles import ProfileChecks
+from .verdict import Checks, judge
 
-__all__ = ["check_support"]
+__all__ = ["Checks", "CoupledChecks", "ProfileChecks", "judge"]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from .._labels.naming import Labels
 from .._typing import Array
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
-from .naming import Labels
 
 
 def find_groups(links: Any) -> list[Array]:

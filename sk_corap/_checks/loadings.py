@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._algebra.matrices import TINY
+from .._labels.naming import Labels
 from .._typing import Array
 from .._warnings import listed, warn
 from ..exceptions import UndeterminedWarning
-from .naming import Labels
 
 # Holes are to blame for an error only if they multiply its variance by more than this.
 VARIANCE_INFLATION = 100

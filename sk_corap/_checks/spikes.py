@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._algebra.matrices import TINY
+from .._labels.naming import Labels
 from .._typing import Array
 from .._warnings import warn
 from ..exceptions import OutlierWarning
-from .naming import Labels
 
 # A component lies on a few entries if this many hold more than this share of its sum of squares.
 FEW_ENTRIES, MOST = 4, 0.9

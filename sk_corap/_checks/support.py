@@ -1,6 +1,6 @@
 """Run the checks on a finished model. Only a tensor with holes or weights is read for them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,29 +9,27 @@ import numpy as np
 from .. import _policy as policy
 from .._algebra.matrices import diagonal_of, double
 from .._algebra.models import gram, hadamard, noise_ceiling
-from .._constraints import Constraint, Constraints, Fixed, PartlyFixed
+from .._data import Data
+from .._labels.naming import Labels
 from .._memory import reduced_budget
-from .._sources.pattern import Pattern, read_pattern
+from .._penalties import FREE, Penalties
+from .._sources.pattern import Pattern
 from .._sources.tensor import Tensor
-from .._sources.weights import WeightedDecoder
-from .._sparse.listed import ListedTensor
 from .._typing import Array, Factors
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
 from .groups import find_groups, warn_of_groups
 from .loadings import find_undetermined, warn_of_undetermined
-from .naming import Labels
 from .spikes import find_spikes, warn_of_spikes
 
 
 def check_support(
-    tensor: Tensor,
+    data: Data,
     factors: Factors,
     sq_residual: float,
     equations: tuple[Array, Array] | None,
-    constraints: Constraints,
-    names: Sequence[str],
-    coords: Sequence[Array],
+    penalties: Penalties,
+    labels: Labels,
     *,
     outliers: bool = True,
 ) -> None:
@@ -39,22 +37,22 @@ def check_support(
 
     Parameters
     ----------
-    tensor : Tensor
+    data : Data
         The scanned data.
     factors, sq_residual : list of ndarray, float
         The components in their published order, and what they leave, at the scan's scale.
     equations : tuple of ndarray or None
         The samples' normal equations for these factors, if the fit has them.
-    constraints : mapping
-        The constraint of each mode that has one.
-    names, coords : sequence
+    penalties : mapping
+        The penalty of each mode that has one.
+    labels : Labels
         The modes' names and labels.
     outliers : bool, default=True
         Whether to look for components that describe a few entries. A robust fit need not.
     """
     factors = [factor.astype(double(factor.dtype), copy=False) for factor in factors]
-    labels, rank = Labels(names, coords), factors[0].shape[1]
-    free = [mode for mode in range(len(factors)) if not _is_known(constraints.get(mode))]
+    tensor, rank = data.tensor, factors[0].shape[1]
+    free = [mode for mode in range(len(factors)) if not penalties.get(mode, FREE).is_known]
     n_spare = tensor.n_observed - _n_parameters(tensor, rank, free)
     # An exact fit is given a trace of noise, so that a singular problem still shows.
     trace = 1e-9 * tensor.sq_norm
@@ -74,20 +72,20 @@ def check_support(
                 yield found, mode
 
     pattern = Pattern([], {}, {})
-    if tensor.n_observed < tensor.size or isinstance(tensor.decoder, WeightedDecoder):
+    if tensor.n_observed < tensor.size or data.has_weights:
         if n_spare < 0 and tensor.n_observed < tensor.size:
             _warn_of_too_few_entries(tensor.n_observed, n_spare)
             return
         # What a tenth of the entries determine, all of them do. That spares most of a large check.
         is_dear = tensor.can_be_sketched and tensor.size * rank**2 > policy.EXACT_MASK_COST
-        pattern = _read(tensor, factors, equations, free, step=10 if is_dear else 1)
+        pattern = _read(data, factors, equations, free, step=10 if is_dear else 1)
         for (mode, other), links in pattern.links.items():
             if len(groups := find_groups(links)) > 1:
                 warn_of_groups(groups, mode, other, labels)
                 return
         if is_dear:
             is_sound = not any(undetermined(pattern))
-            pattern = Pattern([], {}, {}) if is_sound else _read(tensor, factors, equations, free)
+            pattern = Pattern([], {}, {}) if is_sound else _read(data, factors, equations, free)
 
     share = tensor.n_observed / tensor.size
     grams = [pattern.grams.get(mode, share * whole) for mode, whole in enumerate(complete)]
@@ -98,10 +96,6 @@ def check_support(
         warn_of_spikes(squares, spikes, labels)
     elif first := next(undetermined(pattern), None):
         warn_of_undetermined(*first, labels)
-
-
-def _is_known(constraint: Constraint | None) -> bool:
-    return isinstance(constraint, Fixed) and not isinstance(constraint, PartlyFixed)
 
 
 def _n_parameters(tensor: Tensor, rank: int, free: list[int]) -> int:
@@ -120,19 +114,18 @@ def _warn_of_too_few_entries(n_observed: int, n_spare: int) -> None:
 
 
 def _read(
-    tensor: Tensor,
+    data: Data,
     factors: Factors,
     equations: tuple[Array, Array] | None,
     free: list[int],
     step: int = 1,
 ) -> Pattern:
     """Read the pattern of the holes, but for what the fit knows and what memory cannot hold."""
+    tensor = data.tensor
     shape, rank, room = tensor.shape, factors[0].shape[1], reduced_budget()
     known = {0: equations[1]} if equations is not None and equations[1].ndim == 3 else {}
     pairs = [(a, b) for a, b in combinations(free, 2) if tensor.n_observed < tensor.size]
-    pairs = [
-        (a, b) for a, b in pairs if shape[a] * shape[b] <= room or isinstance(tensor, ListedTensor)
-    ]
+    pairs = [(a, b) for a, b in pairs if shape[a] * shape[b] <= room or not tensor.can_be_sketched]
     modes = [m for m, length in enumerate(shape) if m not in known and 8 * length * rank**2 <= room]
-    pattern = read_pattern(tensor, factors, pairs, modes, step)
+    pattern = data.pattern(factors, pairs, modes, step)
     return replace(pattern, grams=known | pattern.grams)

@@ -55,7 +55,7 @@ class Compression:
         The tensor projected on W alone (Y), where the method makes it. It is less biased than a
         core, and far cheaper to refine on than the full tensor.
     sq_norm : float
-        The sum of squares of the tensor that was compressed, which the driver fills in.
+        The sum of squares of the tensor that was compressed, without any weights.
     """
 
     cores: list[Projection]
@@ -67,6 +67,9 @@ class Compression:
     def lead(self) -> int:
         """The position of the core that holds most of the tensor."""
         return max(range(len(self.cores)), key=lambda at: self.cores[at].tensor.sq_norm)
+
+
+NO_CORES = Compression([], 0)
 
 
 def choose_shared_mode(shape: Shape) -> int:

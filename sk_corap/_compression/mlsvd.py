@@ -8,13 +8,8 @@ from .. import _policy as policy
 from .._memory import reduced_budget
 from .._sources.tensor import Tensor, projected_shape
 from .._typing import Array
-from .cores import Compression, Projection
+from .cores import Projection
 from .subspaces import leading_basis
-
-
-def mlsvd_compression(tensor: Tensor, width: int, rng: np.random.Generator) -> Compression:
-    """Compress a scanned tensor to one core."""
-    return Compression([mlsvd(tensor, width, rng)], 0)
 
 
 def mlsvd(tensor: Tensor, width: int, rng: np.random.Generator) -> Projection:

@@ -1,227 +1,276 @@
-"""What the four estimators share: everything but the compression."""
+"""What every decomposition shares: the way from `X` to a stored model, and on to new samples."""
 
-from abc import abstractmethod
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._checks import check_support
-from .._compression.cores import Compression
-from .._constraints import FREE, PartlyFixed
-from .._fitting.job import Fit, Options
-from .._fitting.limits import check_size
-from .._fitting.restart import Restart, decompose
-from .._fitting.result import Model, finish, with_scores
-from .._fitting.robust import decompose_robustly
-from .._fitting.verdict import judge
-from .._labels import aligned
-from .._losses import Loss
-from .._losses.robust import LOSSES, Robust
-from .._losses.weighted_scores import Noise
-from .._progress import Progress
-from .._sources.tensor import Tensor
+from .._algebra.models import gram_root
+from .._checks import judge
+from .._fitting import driver
+from .._fitting.job import Options
+from .._fitting.result import Result, finish
+from .._labels import as_output
+from .._models import Model, Plan, Samples, Unit
+from .._sources.decoding import working_dtype
 from .._sources.threads import borrowed_threads
+from .._storage import Versioned
 from .._trace import Trace
 from .._typing import Array, Seed
-from .._warnings import warn_of_empty_slices
-from .inputs import describe_input, open_tensor
-from .priors import ConstraintNames, read_priors
-from .weighted import WeightedTransformer, scorer_of
-from .weights import Data, Input, open_weighted, weighted_options
 
 
-class BaseCPD(WeightedTransformer):
-    """A CP decomposition as a transformer. Subclasses say how the tensor is compressed."""
+class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC):
+    """A subclass opens its kind of `X`, plans the fit, and names the parts of the model."""
 
     rank: int
-    solver: str
     refine: int | str
-    nonnegative: bool | list[int]
-    constraints: ConstraintNames | None
-    init: Any
     alpha: float | str
-    loss: str
     n_init: int
     max_iter: int
     tol: float
     random_state: Seed
     verbose: int
+    features: str = "scores"
 
     @abstractmethod
-    def _core_sizes(self) -> tuple[int, int]:
-        """Check the subclass's own parameters, and return the oversampling and the core count."""
+    def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        """Open the input to a fit, without reading it."""
 
     @abstractmethod
-    def _compress(self, tensor: Tensor, width: int, rng: np.random.Generator) -> Compression:
-        """Scan the tensor, and compress it to cores of the given width."""
+    def _open_like(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        """Open new samples, and hold them to the shape and the labels of the fit."""
 
-    def _fit(self, X: Any) -> Model:
-        given = X if isinstance(X, Input) else Input(X)
-        tensor = open_tensor(given.X, self.sample_shape, listed=True)
-        described = describe_input(given.X, tensor)
-        options = self._any_options(tensor, described)
-        data = open_weighted(aligned(given.X), tensor, given)
-        options = weighted_options(options, data, self.loss)
-        tensor, names = data.tensor, described["mode_names_"]
-        coords = [data.kept(described["mode_coords_"][0]), *described["mode_coords_"][1:]]
-        rng, trace = check.generator(self.random_state), Trace(tensor)
-        with borrowed_threads(), self._progress(tensor):
-            fit, noise = self._decompose(data, options, rng, trace)
-            loss = fit.loss if fit.loss.shape == tensor.shape else options.loss(tensor)
-            model = finish(loss, fit.refined, options.constraints)
-            check_support(
-                loss.tensor,
-                model.scaled,
-                model.sq_residual,
-                model.equations,
-                options.constraints,
-                names,
-                coords,
-                outliers=noise is None,
+    @abstractmethod
+    def _plan(self, samples: Samples) -> Plan:
+        """Check the parameters against the input's shape and labels."""
+
+    @abstractmethod
+    def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        """Set the attributes that hold a model and describe its input."""
+
+    @abstractmethod
+    def _stored_model(self) -> Model:
+        """Return the model that those attributes hold."""
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, entry_weight: Any = None
+    ) -> Self:
+        """Decompose the data, by minimising the sum of each entry's weight times its loss.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+            The kind of data that the class describes. NaN and masked entries are missing. It is
+            never changed.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts. A sample of weight zero has no say, but gets scores.
+        entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+            ``1 / sigma**2`` for known errors. Zero means missing. Labels are aligned by name.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, an earlier model stays whole.
+        """
+        with self._draft() as draft:
+            draft._fit(draft._open(X, sample_weight, entry_weight))
+        return self
+
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: Any = None, entry_weight: Any = None
+    ) -> Any:
+        """Decompose the data and return their scores, which the fit's last read usually gives.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+            As for `fit`.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            As for `fit`.
+        entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+            As for `fit`. It weighs the scores too.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            The same as `fit` and then `transform`.
+        """
+        with self._draft() as draft:
+            samples = draft._open(X, sample_weight, entry_weight)
+            has_scores, model = draft._fit(samples), draft._stored_model()
+            if has_scores:
+                scores = model.training_scores
+            else:
+                scores = np.asarray(model.scores(model.read(X, None, entry_weight)))
+        return as_output(self, self._features(scores), samples.index)
+
+    def transform(self, X: Any, entry_weight: Any = None) -> Any:
+        """Fit each sample, on its own observed entries, to the other modes' factors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+            Samples like those seen in `fit`. If both have labels, modes are matched by name and
+            slices by label. An absent label stands for zeros in a sparse array of zeros, and for
+            missing entries otherwise. An unknown label is an error.
+        entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+            The weights of these samples' entries. Those of the fit are not remembered.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            The scores that minimise the fit's loss, which carry the components' sizes, or their
+            orthonormal form: see `features`. One Dask array gives a lazy one, unless there are
+            weights or a robust loss, or `set_output` asks for a frame.
+        """
+        model = self._model()
+        samples = model.read(X, None, entry_weight)
+        return as_output(self, self._features(model.scores(samples)), samples.index)
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, entry_weight: Any = None
+    ) -> float:
+        """Return the relative fit of the round trip through `transform`, without forming it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+            As for `transform`.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts.
+        entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+            The weights of the entries, in the scores and in the fit.
+
+        Returns
+        -------
+        fit : float
+            As `relative_fit_` is defined. It rises with the rank even on held-out samples, so
+            choose the rank with `sk_corap.model_selection`.
+        """
+        model = self._model()
+        return model.relative_fit(model.read(X, sample_weight, entry_weight))
+
+    def _fit(self, given: Samples) -> bool:
+        """Fit and store a model. Tell whether its scores are those that `transform` would give."""
+        plan, matters = self._plan(given), not self._is_orthonormal()
+        plan.refuse_conflicts(given)
+        samples, rng = given.weighted(plan.families), check.generator(self.random_state)
+        with borrowed_threads(), samples.progress(check.verbosity(self.verbose)):
+            job, unit, scales = plan.job(samples, rng)
+            result = finish(job, driver.fit(job))
+            labels = [block.labels for block in samples.blocks]
+            judge(result, plan.checks, plan.options, labels, components=matters)
+            model = Model.of(result, samples, unit, scales)
+            noise = plan.checks.noise(result)
+            model = replace(
+                model, noise=noise and float(unit.to_user(np.array(noise), np.dtype(float)))
             )
-            judged, course = model.scaled, _course(fit, options, trace)
-            loss = loss.plain if isinstance(loss, Robust) else loss
-            n_passes, is_rescored = 0, noise is not None or data.scales is not None
-            if is_rescored:
-                model, n_passes = _with_scores(data, loss, model, options, noise, described)
-            trace.start = fit.start.name
-            verdict = "converged" if fit.refined.converged else "not converged"
-            trace.record("judge", loss.relative_fit(model.sq_residual), verdict)
-        # Solving for the scores again has named the empty samples already.
-        empty = {
-            m: at
-            for m, at in tensor.empty_slices.items()
-            if m or not (is_rescored and model.by_sample)
-        }
-        _warn_of_empty_slices(empty, options, names, coords)
-        judge(fit, judged, options, components=self.features == "scores")
-        robust = {"noise_scale_": noise.scale, "_score_loss": noise.loss} if noise else {}
-        self._store(loss, model, described | course | robust)
-        self.n_passes_ = tensor.source.n_passes + n_passes  # with any reads that the shares needed
-        return model
+            model.check(result.samples, unit, samples)
+            self._store_course(result, job.trace, samples)
+            if samples.kept is not None:
+                model, result, unit = self._rescored(model, given, result)
+            self._store(model, given, result, unit)
+        return result.has_scores
 
-    def _decompose(
-        self, data: Data, options: Options, rng: np.random.Generator, trace: Trace
-    ) -> tuple[Fit, Noise | None]:
-        arguments = data.tensor, self._compress, options, rng, trace
-        if self.loss == "squared":
-            return decompose(*arguments), None
-        fit, scale = decompose_robustly(*arguments, self.loss, data.scales)
-        return fit, Noise(self.loss, scale)
-
-    def _prepare(self, X: Any) -> tuple[Tensor, Options, dict[str, Any]]:
-        """Check the parameters and open the input. Also return the attributes that describe it."""
-        tensor = open_tensor(X, self.sample_shape)
-        described = describe_input(X, tensor)
-        return tensor, self._options(tensor, described), described
-
-    def _options(self, tensor: Tensor, described: dict[str, Any]) -> Options:
-        """Return the options for a stream or a choice of rank. Refuse what only `fit` can do."""
-        options = self._any_options(tensor, described)
-        others = "partial_fit, select_rank, cross_validate_entries or split_half"
-        if self.loss != "squared":
-            raise ValueError(
-                f"loss={self.loss!r} cannot be combined with {others}. Use fit. The outliers that "
-                'it finds can be set to NaN, and then loss="squared" serves.'
-            )
-        if any(isinstance(each, PartlyFixed) for each in options.constraints.values()):
-            raise ValueError(
-                f"A 'fixed' mode with columns of NaN in init cannot be combined with {others}. "
-                "Learn those columns with fit first."
-            )
-        return options
-
-    def _any_options(self, tensor: Tensor, described: dict[str, Any]) -> Options:
-        """Check the parameters against the input's shape and labels, without reading it."""
-        check.choice(self.loss, "loss", LOSSES)
-        rank, (oversample, n_cores) = check.integer(self.rank, "rank", 1), self._core_sizes()
-        check_size(tensor.shape, tensor.dtype, rank, names=described["mode_names_"])
-        given, constraints = read_priors(self, tensor, rank, described)
-        return Options(
-            rank,
-            *check.solver_settings(self.solver, self.max_iter, self.tol),
-            oversample=oversample,
-            n_cores=n_cores,
-            refine=check.refinement(self.refine),
-            constraints=constraints,
-            alpha=check.ridge(self.alpha),
-            loss=self._loss,
-            n_init=check.integer(self.n_init, "n_init", 1),
-            start=None if given is None else Restart(given),
-            **self._own_options(),
+    def _rescored(self, model: Model, given: Samples, result: Result) -> tuple[Model, Result, Unit]:
+        """Give a model of weighted samples the scores of all of them, in their own units."""
+        blocks = [
+            replace(block, loadings=part.units[1:], tensor=block.take(np.arange(block.n_samples)))
+            for block, part in zip(given.blocks, model.parts)
+        ]
+        fitted, unit, _ = model.fit_samples(replace(given, blocks=blocks, sample_weights=None))
+        scores = unit.to_user(fitted.scores, fitted.scores.dtype)
+        self.n_passes_ += fitted.problem.terms[0].data.tensor.source.n_passes
+        return (
+            model.with_training_scores(scores),
+            replace(result, samples=fitted, has_scores=True),
+            unit,
         )
 
-    def _store(self, loss: Loss, model: Model, attributes: dict[str, Any]) -> None:
-        for name in ("noise_scale_", "_score_loss"):  # only a robust fit gives them
-            self.__dict__.pop(name, None)
-        super()._store(loss, model, attributes)
+    def _store_course(self, result: Result, trace: Trace, samples: Samples) -> None:
+        """Set the attributes that tell how the fit went, and how good it is."""
+        fit, fitted = result.fit, result.samples
+        history, first_run = np.maximum(fit.refined.history, 0), fit.start.first_run
+        self.relative_fit_ = fitted.relative_fit
+        self.explained_variance_ratio_ = fitted.shares
+        self.alpha_, self.converged_, trace.start = fit.alpha, fit.refined.converged, fit.start.name
+        trace.record(
+            "judge", self.relative_fit_, "converged" if self.converged_ else "not converged"
+        )
+        self.trace_, self.n_passes_ = trace.records, trace.records[-1]["reads"]
+        self.n_iter_ = len(history) or len(first_run.history if first_run else ())
+        self.fit_curve_ = np.array([fit.problem.relative_fit(each) for each in history])
+        self.loss_curve_ = np.append(fit.start.curve, 1 - self.fit_curve_)
+
+    def _model(self) -> Model:
+        """Return the fitted model."""
+        check_is_fitted(self)
+        return self._stored_model()
+
+    def _options(self, **more: Any) -> Options:
+        """Check the parameters that every decomposition has."""
+        return Options(
+            check.integer(self.rank, "rank", 1),
+            check.integer(self.max_iter, "max_iter", 1),
+            check.number(self.tol, "tol"),
+            check.refinement(self.refine),
+            check.ridge(getattr(self, "alpha", 0.0)),
+            check.integer(self.n_init, "n_init", 1),
+            **more,
+        )
+
+    def _is_orthonormal(self) -> bool:
+        return check.choice(self.features, "features", ("scores", "orthonormal")) != "scores"
+
+    def _features(self, rows: Any, inverse: bool = False) -> Any:
+        """Turn scores into what `features` asks for, or back. Lazy rows stay lazy."""
+        if not self._is_orthonormal():
+            return rows
+        root = gram_root(self._stored_model().gram, self._stored_model().eps, inverse)
+        dtype = np.result_type(rows.dtype, 1j) if root.dtype.kind == "c" else rows.dtype
+        return (rows @ root).astype(dtype)
+
+    def _rebuilt(self, X: Any) -> list[Array]:
+        """Return the expected entries of each block, from what `transform` has given."""
+        model, scores = self._model(), np.asarray(X)
+        if scores.ndim != 2 or scores.shape[1] != model.rank:
+            raise ValueError(
+                f"Expected scores of shape (n_samples, {model.rank}), got {scores.shape}."
+            )
+        if hasattr(X, "columns") and {*X.columns} == {*(names := self.get_feature_names_out())}:
+            scores = np.asarray(X[list(names)])
+        model.require_room(scores)
+        scores = scores.astype(working_dtype(scores.dtype), copy=False)
+        if not np.isfinite(scores).all():
+            raise ValueError("The scores contain NaN or infinity.")
+        return model.predict(self._features(scores, inverse=True))
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
-        # Format 1 kept no record, and never checked that the components had settled.
-        unknown: dict[str, Any] = (
-            {"trace_": [], "converged_": False} if "format_version_" in state else {}
-        )
-        state = unknown | super()._upgraded({"alpha": 0.0} | state)
-        # Before format 3 the ridge was always a number, and format 1 had none.
-        return (
-            {"alpha_": float(state["alpha"])}
-            if "weights_" in state and "alpha_" not in state
-            else {}
-        ) | state
+        if "format_version_" in state:  # Before format 4, some estimators kept less of the course.
+            unknown = {"fit_curve_": np.empty(0), "loss_curve_": np.empty(0), "alpha_": 0.0}
+            reads = state["trace_"][-1]["reads"] if state.get("trace_") else 0
+            state = unknown | {"n_passes_": reads} | state
+        return super()._upgraded(state)
 
-    def _own_options(self) -> dict[str, Any]:
-        return {}
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.explained_variance_ratio_)
 
-    def _progress(self, tensor: Tensor) -> Progress:
-        tensor.source.progress = Progress(check.verbosity(self.verbose))
-        return tensor.source.progress
+    def __sklearn_is_fitted__(self) -> bool:
+        return "format_version_" in vars(self)
 
-
-def _with_scores(
-    data: Data,
-    loss: Loss,
-    model: Model,
-    options: Options,
-    noise: Noise | None,
-    described: dict[str, Any],
-) -> tuple[Model, int]:
-    """Give a model the scores that `transform` would, for all the samples and in their own units.
-
-    Also count the reads that this took, if the fitted tensor has not counted them.
-    """
-    source, samples = data.whole.source, options.constraints.get(0, FREE)
-    before = source.n_passes
-    if samples.by_row:
-        others = [unit * (model.weights > 0) for unit in model.units[1:]]
-        labels = described["mode_coords_"][0]
-        scorer = scorer_of(data.whole, options.loss, others, samples, labels, noise)
-        scores = np.asarray(scorer.transform())
-        model = with_scores(loss, model, scores, data.scaled(scores))
-    else:
-        model = with_scores(loss, model, None, model.units[0] * model.weights)
-    return model, (source.n_passes - before) * (source is not data.tensor.source)
-
-
-def _warn_of_empty_slices(
-    empty: dict[int, Array], options: Options, names: list[str], coords: list[Array]
-) -> None:
-    """Name the slices with nothing observed, but for those whose factor the user has fixed."""
-    for mode, positions in empty.items():
-        if value := options.constraints.get(mode, FREE).unobserved:
-            warn_of_empty_slices({mode: positions}, names, coords, value)
-
-
-def _course(fit: Fit, options: Options, trace: Trace) -> dict[str, Any]:
-    """Return the attributes that tell how a fit went."""
-    history, coupled = np.maximum(fit.refined.history, 0), fit.start.coupled
-    return {
-        "alpha_": fit.alpha,
-        "converged_": fit.refined.converged,
-        "trace_": trace.records,
-        "m_opt_": fit.start.core_index + 1,
-        "n_iter_": len(history) or len(coupled.history if coupled else ()),
-        "loss_curve_": np.append(fit.start.curve, np.sqrt(history / (fit.loss.sq_norm or 1.0))),
-        "fit_curve_": np.array([fit.loss.relative_fit(each) for each in history]),
-        "_score_constraint": options.constraints.get(0, FREE).for_rows.name,
-    }
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

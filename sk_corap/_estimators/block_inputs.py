@@ -7,60 +7,117 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from .. import _policy as policy
 from .. import _validation as check
-from .._checks.naming import Labels
-from .._constraints import NONNEGATIVE, Constraints
-from .._fitting.coupling import norm_of
+from .._algebra.matrices import double
+from .._families import Family
+from .._labels import aligned
 from .._labels.matching import plain
-from .._sources.tensor import Tensor
-from .._typing import Array, Factors
+from .._labels.naming import Labels
+from .._labels.reading import mode_title
+from .._models import Samples
+from .._models.samples import in_block
+from .._penalties import Penalties, named_penalties
+from .._penalties.naming import Wanted
+from .._typing import Factors
 from .._warnings import listed
-from .blocks import Blocks, in_block, samples_first
+from .blocks import Blocks, samples_first
 from .inputs import describe_input, open_like, open_tensor
+from .parameters import read_family, wanted_penalties
+from .weights import sample_weights, tensor_block
+
+Described = dict[str, dict[str, Any]]  # For each block, the attributes that describe it.
 
 
-def open_blocks(blocks: Blocks) -> tuple[dict[str, Tensor], dict[str, dict[str, Any]]]:
+def open_blocks(X: Any, sample_weight: Any, entry_weight: Any) -> Samples:
     """Open the input to a fit, and describe each block with the labels of all the samples."""
-    tensors, described = {}, {}
+    blocks, tensors, described = Blocks(X), {}, {}
     for name in blocks.keys():  # noqa: SIM118
         with in_block(name):
-            tensors[name] = _dense(open_tensor(blocks[name], None))
+            tensors[name] = open_tensor(blocks[name], None)
             described[name] = describe_input(blocks[name], tensors[name])
     names = (about["mode_names_"][0] for about in described.values())
     sample_mode = next((name for name in names if name != "mode 0"), "mode 0")
     for about in described.values():
         about["mode_names_"][0] = sample_mode
         about["mode_coords_"][0] = np.empty(0) if blocks.index is None else plain(blocks.index)
-    _to_one_field(list(tensors.values()))
-    return tensors, described
+    opened: dict[str, Any] = {
+        name: (aligned(blocks[name]), tensor, described[name]["mode_coords_"], [])
+        for name, tensor in tensors.items()
+    }
+    return _samples(blocks, opened, described, sample_weight, entry_weight)
 
 
-class Block(BaseEstimator):
+class BlockModel(BaseEstimator):
     """What `open_like` needs to know of one block's model. Messages use this class's name."""
 
     sample_shape = None
 
 
+BlockModel.__name__ = "Block"
+
+
 def open_blocks_like(
-    X: Any, described: dict[str, dict[str, Any]], factors: dict[str, Factors]
-) -> tuple[Blocks, dict[str, tuple[Tensor, Factors]]]:
-    """Open each block that has samples, with its factors in the order of its labels."""
+    X: Any, described: Described, factors: dict[str, Factors], sample_weight: Any, entry_weight: Any
+) -> Samples:
+    """Open each block that has samples, with its loadings in the order of its labels."""
     sample_mode = next(iter(described.values()))["mode_names_"][0]
     blocks = X if isinstance(X, Blocks) else Blocks(samples_first(X, sample_mode))
     _require_names(blocks.keys(), described, "X")
-    opened = {}
+    opened: dict[str, Any] = {}
     for name, about in described.items():
         if not blocks[name].shape[0] and len(blocks):
             continue
-        model = Block()
+        model = BlockModel()
         model.__dict__.update(about, factors_=factors[name])
         with in_block(name):
             if sample_mode in getattr(blocks[name], "dims", ())[1:]:
                 raise ValueError(f"The samples' mode {sample_mode!r} must come first.")
-            samples = open_like(model, blocks[name])
-            opened[name] = _dense(samples.tensor), samples.factors
-    _to_one_field([tensor for tensor, _ in opened.values()], next(iter(factors.values()))[0].dtype)
-    return blocks, opened
+            own = open_like(model, blocks[name])
+        opened[name] = own.array, own.tensor, own.coords, own.factors[1:]
+    return _samples(blocks, opened, described, sample_weight, entry_weight)
+
+
+def _samples(
+    blocks: Blocks,
+    opened: Mapping[str, tuple[Any, Any, list[Any], Factors]],
+    described: Described,
+    sample_weight: Any,
+    entry_weight: Any,
+) -> Samples:
+    """Join blocks that have each been opened: their arrays, tensors, labels and any loadings."""
+    names = distinct_names({name: about["mode_names_"] for name, about in described.items()})
+    samples = plain(() if blocks.index is None else blocks.index)
+    by_block = _by_block(entry_weight, described, "entry_weight")
+    dtype, result = np.result_type(*(tensor.dtype for _, tensor, *_ in opened.values())), []
+    for name, (array, tensor, coords, loadings) in opened.items():
+        labels, rows = Labels(names[name], [samples, *coords[1:]]), blocks._rows[name]
+        labels = labels if rows is None else labels.of_samples(rows)
+        with in_block(name):
+            block = tensor_block(name, array, tensor, labels, by_block.get(name))
+        # Every block is complex if any is, since they share their scores.
+        own = np.result_type(tensor.dtype, 1j) if dtype.kind == "c" else tensor.dtype
+        tensor.compute_in(double(own) if tensor.size <= policy.LOADED_ENTRIES else own)
+        result.append(replace(block, rows=rows, loadings=loadings))
+    labels = Labels(flat(names)[:1], [samples])
+    weights = sample_weights(sample_weight, len(blocks), labels)
+    return Samples(result, len(blocks), dtype, blocks.index, labels, described, weights)
+
+
+def _by_block(given: Any, names: Any, what: str) -> Mapping[str, Any]:
+    """Check a dict that has something for some of the blocks."""
+    if given is not None and not isinstance(given, Mapping):
+        raise check.WrongType(f"{what} must be a dict by block, got a {type(given).__name__}.")
+    _require_names({**dict.fromkeys(names), **(given or {})}, names, what)
+    return given or {}
+
+
+def block_families(loss: Any, names: Sequence[str]) -> list[Family]:
+    """Return each block's family, given one loss for all or a dict of some."""
+    if not isinstance(loss, Mapping):
+        return [read_family(loss)] * len(names)
+    given = _by_block(loss, names, "loss")
+    return [read_family(given.get(name, "squared"), f"loss[{name!r}]") for name in names]
 
 
 def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | None:
@@ -82,14 +139,24 @@ def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | None
     return [weight**0.5 for weight in weights]
 
 
-def equal_scales(tensors: Sequence[Tensor]) -> list[float]:
-    """Give each block the same sum of squares, such that an average entry has size 1."""
-    norm = float(np.mean([tensor.n_observed for tensor in tensors])) ** 0.5
-    return [norm / (norm_of(tensor) or norm) for tensor in tensors]
+def block_penalties(nonnegative: Any, constraints: Any, samples: Samples, rank: int) -> Penalties:
+    """Return the penalties by factor: the scores come first, and then each block's own modes."""
+    mode_names = {name: about["mode_names_"] for name, about in samples.described.items()}
+    signs = _nonnegative_by_block(nonnegative, mode_names)
+    constraints, before = _by_block(constraints, mode_names, "constraints"), 0
+    wanted: Wanted = {}
+    for name, own in mode_names.items():
+        for mode, kinds in wanted_penalties(
+            signs.get(name, False), constraints.get(name), own
+        ).items():
+            wanted.setdefault(before + mode if mode else 0, set()).update(kinds)
+        before += len(own) - 1
+    titles = [mode_title(name) for name in flat(distinct_names(mode_names))]
+    shape = (samples.count, *(n for block in samples.blocks for n in block.tensor.shape[1:]))
+    return named_penalties(wanted, [None] * len(shape), shape, rank, titles, {})
 
 
-def nonnegative_factors(nonnegative: Any, mode_names: dict[str, list[str]]) -> Constraints:
-    """Return the constraints by factor: the scores come first, and then each block's own modes."""
+def _nonnegative_by_block(nonnegative: Any, mode_names: dict[str, list[str]]) -> dict[str, Any]:
     if isinstance(nonnegative, Mapping):
         _require_names({**mode_names, **nonnegative}, mode_names, "nonnegative")
         wanted = dict(nonnegative)
@@ -103,12 +170,7 @@ def nonnegative_factors(nonnegative: Any, mode_names: dict[str, list[str]]) -> C
                 raise ValueError(f"nonnegative: no block has a mode {mode!r}, of {mode_names}.")
     else:
         wanted = dict.fromkeys(mode_names, nonnegative)
-    constraints, before = {}, 0
-    for name, own in mode_names.items():
-        for mode in check.modes(wanted.get(name, False), "nonnegative", own):
-            constraints[before + mode if mode else 0] = NONNEGATIVE
-        before += len(own) - 1
-    return constraints
+    return wanted
 
 
 def distinct_names(mode_names: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -123,18 +185,6 @@ def distinct_names(mode_names: dict[str, list[str]]) -> dict[str, list[str]]:
         ]
         for block, own in mode_names.items()
     }
-
-
-def own_labels(
-    names: dict[str, list[str]], coords: dict[str, list[Array]], rows: Sequence[Array | None]
-) -> list[Labels]:
-    """Return what a warning calls each block's modes and slices. `rows` are its samples."""
-    return [
-        Labels(own, [samples if at is None else samples[at], *others])
-        for own, (samples, *others), at in zip(
-            distinct_names(names).values(), coords.values(), rows
-        )
-    ]
 
 
 def flat(by_block: Mapping[str, Sequence[Any]]) -> list[Any]:
@@ -159,16 +209,3 @@ def _require_names(given: Any, expected: Any, what: str) -> None:
     if missing:
         advice = " For samples that were not measured in a block, fill it with NaN." * (what == "X")
         raise ValueError(f"{what} is missing the block(s) {listed(missing)}.{advice}")
-
-
-def _dense(tensor: Tensor) -> Tensor:
-    if not tensor.can_be_sketched:
-        raise TypeError("CoupledCPD takes dense blocks only. Convert this one with todense().")
-    return tensor
-
-
-def _to_one_field(tensors: list[Tensor], *others: np.dtype) -> None:
-    """Read every block as complex if any is, since they share their scores."""
-    if any(dtype.kind == "c" for dtype in (*others, *(tensor.dtype for tensor in tensors))):
-        for tensor in tensors:
-            tensor.decoder = replace(tensor.decoder, dtype=np.result_type(tensor.dtype, 1j))

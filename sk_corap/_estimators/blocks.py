@@ -1,7 +1,6 @@
 """Hold several data sets on the same samples, and join them on the samples' labels."""
 
-from collections.abc import Iterator, KeysView, Mapping
-from contextlib import contextmanager
+from collections.abc import KeysView, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .._labels import sample_index
 from .._labels.matching import difference, is_among, locate, plain, same
 from .._labels.reading import is_a
+from .._models.samples import in_block
 from .._sources.lazy import LazyTensor
 from .._sources.stored import mapped_file
 from .._typing import Array
@@ -96,17 +96,6 @@ class Blocks:
             result._arrays[name] = _taken(array, own[chosen][is_present])
             result._rows[name] = None if is_present.all() else np.flatnonzero(is_present)
         return result
-
-
-@contextmanager
-def in_block(name: str) -> Iterator[None]:
-    """Name the block in any complaint about the input."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if error.args and isinstance(error.args[0], str):
-            error.args = (f"In block {name!r}: {error.args[0]}", *error.args[1:])
-        raise
 
 
 def samples_first(mapping: Any, sample_mode: str = "") -> dict[str, Any]:

@@ -2,17 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from .. import _validation as check
-from .._compression.cores import Compression
-from .._compression.independent import independent_compression
-from .._compression.sequential import sequential_compression
-from .._sources.tensor import Tensor
+from .._compression.compressor import Compressor
 from .._typing import Seed, Shape
-from .base import BaseCPD
 from .docstrings import shared_docs
-from .priors import ConstraintNames
+from .least_squares import BaseCPD
+from .parameters import ConstraintNames
 from .streaming import StreamingCPD
 
 
@@ -26,19 +21,11 @@ class RandomProjectionCPD(BaseCPD):
     def _n_cores(self) -> int:
         return 1
 
-    def _core_sizes(self) -> tuple[int, int]:
-        check.integer(self.n_power_iter, "n_power_iter", 0)
-        check.choice(self.sketch, "sketch", ("sequential", "independent"))
-        return check.integer(self.oversample, "oversample", 0), self._n_cores()
-
-    def _own_options(self) -> dict[str, Any]:
-        return {"n_power_iter": self.n_power_iter}
-
-    def _compress(self, tensor: Tensor, width: int, rng: np.random.Generator) -> Compression:
-        orders = range(self.n_power_iter, self.n_power_iter + self._n_cores())
-        if self.sketch == "independent":
-            return independent_compression(tensor, width, orders, rng)
-        return sequential_compression(tensor, width - self.oversample, width, orders, rng)
+    def _compressor(self, rank: int) -> Compressor:
+        n_power_iter = check.integer(self.n_power_iter, "n_power_iter", 0)
+        sketch = check.choice(self.sketch, "sketch", ("sequential", "independent"))
+        oversample = check.integer(self.oversample, "oversample", 0)
+        return Compressor(rank, sketch, oversample, self._n_cores(), n_power_iter)
 
 
 @shared_docs()
@@ -128,6 +115,5 @@ class CoRAPCPD(StreamingCPD, RandomProjectionCPD):
     def _n_cores(self) -> int:
         return check.integer(self.M, "M", 1)
 
-    def _own_options(self) -> dict[str, Any]:
-        fusion = check.choice(self.fusion, "fusion", ("fit", "core"))
-        return super()._own_options() | {"fusion": fusion}
+    def _fusion(self) -> str:
+        return check.choice(self.fusion, "fusion", ("fit", "core"))

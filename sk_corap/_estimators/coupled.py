@@ -1,46 +1,39 @@
 """The estimator for several data sets that share their samples."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._algebra.dense import reconstruct
-from .._algebra.matrices import column_norms, double
-from .._checks import coupled as checks
-from .._checks.naming import Labels
-from .._constraints import FREE, Constraints, constraint_named
-from .._fitting.coupled_result import CoupledModel, finish_coupled, scored, standardized_blocks
-from .._fitting.coupling import compress_block, fit_coupled, weighted_blocks
-from .._fitting.job import Options
-from .._labels import as_output, model_dataset
-from .._labels.matching import plain
-from .._losses import Coupled, CoupledBlocks
-from .._losses.scores import in_units_of_data
-from .._memory import require
-from .._progress import Progress
-from .._sources.decoding import working_dtype
-from .._sources.threads import borrowed_threads
-from .._storage import Versioned
+from .._checks import CoupledChecks
+from .._compression.compressor import Compressor
+from .._fitting.result import Result
+from .._labels import model_dataset
+from .._models import Model, Part, Plan, Samples, Unit
+from .._penalties import FREE
+from .._strategies import CoupledStrategy
 from .._trace import Trace
 from .._typing import Array, Seed
 from . import block_inputs as inputs
-from .blocks import Blocks, in_block
+from .base import Decomposition
+from .parameters import stored_family, stored_name, stored_penalties
 
 if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
     from xarray import Dataset
 
 
-class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
+class CoupledCPD(Decomposition):
     """CP decomposition of several blocks of data that share their samples, and so their scores.
 
     Each block has its own loadings and weights, so a component may be absent from some. The sum
     of the blocks' weighted squared residuals is minimised over the observed entries.
+
+    `X` is a dict of arrays by name, an ``xarray.Dataset`` or a `Blocks`. Each block has shape
+    (n_samples, J, ...), and is in memory, on disk or in Dask. A sample may lack some blocks, by NaN
+    or by an absent label.
 
     Parameters
     ----------
@@ -52,6 +45,10 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
     nonnegative : bool, list of int or str, or dict, default=False
         Keep the factors of all modes, or of the listed ones, non-negative. Samples are mode 0. A
         list holds for every block that has such a mode, and a dict gives a bool or list by block.
+    constraints : dict of dict, default=None
+        For some blocks, their constraints by mode, as for `CoRAPCPD`. Mode 0 is shared.
+    loss : {"squared", "huber", "cauchy"} or dict, default="squared"
+        The loss of all blocks, or of some by name. The others then have "squared".
     alpha : "auto" or float, default="auto"
         A ridge penalty on the factors, which does not depend on the data's scale. "auto" uses a
         mild one only where the components would diverge. Scores are not shrunk by it.
@@ -99,6 +96,10 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         The fit's steps in order, as for `CoRAPCPD`. They count the reads of the first block.
     n_iter_ : int
         The number of sweeps in the final refinement.
+    n_passes_ : int
+        How often the fit read the first block.
+    fit_curve_, loss_curve_ : ndarray of shape (n_iter_,)
+        The relative fit after each of those sweeps, and what it leaves of 1.
     format_version_ : int
         The format of the stored attributes.
 
@@ -114,12 +115,19 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
     ((30, 2), 1.0)
     """
 
+    block_weights: Any
+    nonnegative: Any
+    constraints: Any
+    loss: Any
+
     def __init__(
         self,
         rank: int = 2,
         *,
         block_weights: Any = "equal",
         nonnegative: Any = False,
+        constraints: Any = None,
+        loss: Any = "squared",
         alpha: float | str = "auto",
         refine: str = "auto",
         n_init: int = 1,
@@ -128,85 +136,7 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
-        self.rank, self.block_weights, self.nonnegative = rank, block_weights, nonnegative
-        self.alpha, self.refine, self.n_init, self.max_iter = alpha, refine, n_init, max_iter
-        self.tol, self.random_state, self.verbose = tol, random_state, verbose
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose the blocks together.
-
-        Parameters
-        ----------
-        X : dict of array-like, xarray.Dataset or Blocks
-            Dense blocks of shape (n_samples, J, ...), in memory, on disk or in Dask. NaN and masked
-            entries are missing. Labelled blocks are joined as `Blocks` describes.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator. If the fit fails, an earlier model stays whole.
-        """
-        with self._draft() as draft, borrowed_threads():
-            draft._fit(Blocks(X))
-        return self
-
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Decompose the blocks and return their scores, with no further read.
-
-        Parameters
-        ----------
-        X : dict of array-like, xarray.Dataset or Blocks
-            As for `fit`.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples, rank)
-            The same as ``fit(X).transform(X)``.
-        """
-        blocks = Blocks(X)
-        shared = inputs.flat(self.fit(blocks).factors_)[0]
-        return as_output(self, (shared * self._sizes).astype(shared.dtype), blocks.index)
-
-    def transform(self, X: Any) -> Any:
-        """Fit each sample, on its observed entries in all blocks, to the loadings.
-
-        Parameters
-        ----------
-        X : dict of array-like, xarray.Dataset or Blocks
-            The blocks seen in `fit`. A sample may lack some, by NaN or by an absent label.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples, rank)
-            The least-squares scores, which carry each component's size in the weighted blocks.
-        """
-        _, model, unit, index, dtype = self._scored(X)
-        return as_output(self, in_units_of_data(model.scores * unit, 0, dtype), index)
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return the relative fit of the round trip through `transform`, without forming it.
-
-        Parameters
-        ----------
-        X : dict of array-like, xarray.Dataset or Blocks
-            As for `transform`.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        fit : float
-            ``1 - |X - model| / |X|`` over the observed entries, with the fit's `block_weights_`.
-            It rises with the rank even on held-out samples.
-        """
-        loss, model, *_ = self._scored(X)
-        if not any(each.mean_weight for each in loss.losses):
-            raise ValueError("Every entry of X is missing, so it has no score.")
-        return loss.relative_fit(model.sq_residuals.sum())
+        self._keep(locals())
 
     def inverse_transform(self, X: Any) -> dict[str, Array]:
         """Rebuild every block from the scores, also where a sample lacked it.
@@ -221,22 +151,8 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         blocks : dict of ndarray of shape (n_samples, J, ...)
             In the data's units.
         """
-        check_is_fitted(self)
-        scores, rank = np.asarray(X), len(self._sizes)
-        if scores.ndim != 2 or scores.shape[1] != rank:
-            raise ValueError(f"Expected scores of shape (n_samples, {rank}), got {scores.shape}.")
-        if hasattr(X, "columns") and {*X.columns} == {*(names := self.get_feature_names_out())}:
-            scores = np.asarray(X[list(names)])
-        scores = scores.astype(working_dtype(scores.dtype), copy=False)
-        if not np.isfinite(scores).all():
-            raise ValueError("The scores contain NaN or infinity.")
-        entries = sum(np.prod(about["_input_shape"]) for about in self._described.values())
-        what = f"The blocks of {len(scores)} samples"
-        require(int(entries) * len(scores) * scores.itemsize, what, "Rebuild fewer at a time.")
-        return {
-            name: reconstruct([scores * self._per_score(name).astype(scores.real.dtype), *own[1:]])
-            for name, own in self.factors_.items()
-        }
+        rebuilt = self._rebuilt(X)
+        return dict(zip(self.factors_, rebuilt))
 
     def to_xarray(self) -> "Dataset":
         """Return a copy of the model with the data's labels. It needs the ``labels`` extra.
@@ -269,128 +185,75 @@ class CoupledCPD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         check_is_fitted(self)
         return {name: as_cp_tensor(self.weights_[name], own) for name, own in self.factors_.items()}
 
-    @property
-    def _n_features_out(self) -> int:
-        return len(self._sizes)
+    def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        return inputs.open_blocks(X, sample_weight, entry_weight)
 
-    def _options(self, constraints: Constraints) -> Options:
-        return Options(
-            check.integer(self.rank, "rank", 1),
-            *check.solver_settings("als", self.max_iter, self.tol),
-            refine=check.choice(self.refine, "refine", ("auto", "converge")),
-            constraints=constraints,
-            alpha=check.ridge(self.alpha),
-            n_init=check.integer(self.n_init, "n_init", 1),
+    def _open_like(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        weights = sample_weight, entry_weight
+        return inputs.open_blocks_like(X, self._described, self.factors_, *weights)
+
+    def _plan(self, samples: Samples) -> Plan:
+        check.choice(self.refine, "refine", ("auto", "converge"))
+        options, names = self._options(), list(samples.described)
+        return Plan(
+            options,
+            inputs.block_families(self.loss, names),
+            CoupledStrategy.of,
+            Compressor(options.rank),
+            CoupledChecks(),
+            inputs.block_penalties(self.nonnegative, self.constraints, samples, options.rank),
+            inputs.given_scales(self.block_weights, names),
         )
 
-    def _fit(self, blocks: Blocks) -> None:
-        opened, self._described = inputs.open_blocks(blocks)
-        names, tensors = list(opened), list(opened.values())
+    def _store_course(self, result: Result, trace: Trace, samples: Samples) -> None:
+        super()._store_course(result, trace, samples)
+        fitted, names = result.samples, [block.name for block in samples.blocks]
+        self.relative_fits_, self.explained_variance_ratios_ = {}, {}
+        for at, (name, term) in enumerate(zip(names, fitted.reported.terms)):
+            self.relative_fits_[name] = term.relative_fit(fitted.deviances[at])
+            shares = fitted.removal_costs[at] / (term.null_deviance or 1.0)
+            self.explained_variance_ratios_[name] = shares
+
+    def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        parts, self._described = {part.name: part for part in model.parts}, samples.described
         self.mode_names_ = {name: about["mode_names_"] for name, about in self._described.items()}
         self.mode_coords_ = {name: about["mode_coords_"] for name, about in self._described.items()}
-        options = self._options(inputs.nonnegative_factors(self.nonnegative, self.mode_names_))
-        scales, rng = (
-            inputs.given_scales(self.block_weights, names),
-            check.generator(self.random_state),
-        )
-        dtype = np.result_type(*(tensor.dtype for tensor in tensors))
-        if options.constraints and dtype.kind == "c":
-            raise ValueError("nonnegative needs real data, but X is complex.")
-        eps, trace = max(float(np.finfo(each.dtype).eps) for each in tensors), Trace(tensors[0])
+        self.weights_ = {name: part.weights for name, part in parts.items()}
+        self.factors_ = {name: part.units for name, part in parts.items()}
+        self.block_weights_ = {name: part.scale * part.scale for name, part in parts.items()}
+        self._scales = {name: part.scale for name, part in parts.items()}
+        self._losses = {name: stored_name(part.family) for name, part in parts.items()}
+        self._learnt = {
+            name: {each: getattr(part.family, each) for each in part.family.learnt}
+            for name, part in parts.items()
+        }
+        self._sizes, self._noise = model.sizes, model.noise
+        self._score_constraint = stored_name(model.penalties.get(0, FREE))
 
-        with Progress(check.verbosity(self.verbose)) as progress:
-            cores = []
-            for name, tensor in opened.items():
-                tensor.source.progress = progress
-                progress.stage(f"compressing block {name!r}")
-                with in_block(name):
-                    cores.append(compress_block(tensor, options, rng))
-                    if not tensor.n_observed:
-                        raise ValueError("Every entry is missing, so there is nothing to fit.")
-            scales, rows = scales or inputs.equal_scales(tensors), list(blocks._rows.values())
-            members, unit = weighted_blocks(tensors, scales, options.rank, rows, len(blocks))
-            checks.require_common_samples(members, names)
-            loss = CoupledBlocks(members, 0, cores)
-            fit = fit_coupled(loss, options, rng, trace, eps)
-            model = finish_coupled(loss, fit.refined.factors, options.constraints, eps)
-            verdict = "converged" if fit.refined.converged else "not converged"
-            trace.record("judge", loss.relative_fit(model.sq_residuals.sum()), verdict)
-
-        self._scales = dict(zip(names, scales))
-        self._store(loss, model, unit, options.constraints, dtype)
-        self.alpha_, self.converged_ = fit.alpha, fit.refined.converged
-        self.trace_, self.n_iter_ = trace.records, len(fit.refined.history)
-        labels = inputs.own_labels(self.mode_names_, self.mode_coords_, rows)
-        checks.judge_coupled(fit, members, model, options, labels)
-        self._noise = checks.noise_variance(members, model) ** 0.5 * unit
-        self._check_scores(loss, model, unit, blocks.index)
-
-    def _store(
-        self,
-        loss: Coupled,
-        model: CoupledModel,
-        unit: float,
-        constraints: Constraints,
-        dtype: np.dtype,
-    ) -> None:
-        self.weights_, self.factors_, self.relative_fits_ = {}, {}, {}
-        self.explained_variance_ratios_ = {}
-        forms = standardized_blocks(loss, model, constraints)
-        for at, (name, scale) in enumerate(self._scales.items()):
-            (weights, units), member = forms[at], loss.losses[at]
-            self.weights_[name] = in_units_of_data(
-                weights * (unit / scale), 0, np.finfo(dtype).dtype
+    def _stored_model(self) -> Model:
+        parts = [
+            Part(
+                name,
+                self.weights_[name],
+                self.factors_[name],
+                stored_family(self._losses[name]).with_learnt(self._learnt[name]),
+                scale,
             )
-            self.factors_[name] = [factor.astype(dtype, order="C") for factor in units]
-            self.relative_fits_[name] = member.relative_fit(model.sq_residuals[at])
-            self.explained_variance_ratios_[name] = model.explained[at] / (member.sq_norm or 1.0)
-        self.block_weights_ = {name: scale * scale for name, scale in self._scales.items()}
-        self.relative_fit_ = loss.relative_fit(model.sq_residuals.sum())
-        self.explained_variance_ratio_ = model.explained.sum(axis=0) / (loss.sq_norm or 1.0)
-        self._sizes = column_norms(model.scores) * unit  # of the components, in the weighted blocks
-        self._score_constraint = constraints.get(0, FREE).name
+            for name, scale in self._scales.items()
+        ]
+        penalties = stored_penalties({0: self._score_constraint})
+        return Model(parts, self._sizes, penalties, self._open_like, self._noise)
 
-    def _per_score(self, name: str) -> Array:
-        """Return the norm that each component has in a block, for a score of 1."""
-        return self.weights_[name] / np.where(self._sizes > 0, self._sizes, 1)
-
-    def _scored(self, X: Any) -> tuple[Coupled, CoupledModel, float, Any, np.dtype]:
-        """Return new samples' loss and model, the unit of both, and the scores' index and dtype."""
-        check_is_fitted(self)
-        blocks, opened = inputs.open_blocks_like(X, self._described, self.factors_)
-        tensors, rank = [tensor for tensor, _ in opened.values()], len(self._sizes)
-        dtype = np.result_type(*(tensor.dtype for tensor in tensors))
-        if self._score_constraint and dtype.kind == "c":
-            raise ValueError("X is complex, but the model's scores are non-negative.")
-        factors = [np.zeros((len(blocks), rank), double(dtype))]
-        with borrowed_threads():
-            for name, (tensor, (_, first, *rest)) in opened.items():
-                own = first * (self._per_score(name) * self._scales[name]), *rest
-                factors += [factor.astype(double(dtype)) for factor in own]
-                tensor.decoder = replace(tensor.decoder, dtype=double(dtype))
-                with in_block(name):
-                    tensor.scan()
-            scales, rows = [self._scales[n] for n in opened], [blocks._rows[n] for n in opened]
-            members, unit = weighted_blocks(tensors, scales, rank, rows, len(blocks))
-            loss, eps = (
-                Coupled(members, 0),
-                float(np.finfo(inputs.flat(self.factors_)[0].dtype).eps),
-            )
-            model = scored(loss, factors, constraint_named(self._score_constraint), eps)
-        self._check_scores(loss, model, unit, blocks.index)
-        return loss, model, unit, blocks.index, dtype
-
-    def _check_scores(self, loss: Any, model: CoupledModel, unit: float, index: Any) -> None:
-        shared = inputs.flat(self.factors_)[0]
-        typical = np.median(np.abs(shared), axis=0) * self._sizes / unit
-        labels = Labels(inputs.flat(self.mode_names_), [plain(() if index is None else index)])
-        checks.check_scores(loss.losses, model, typical, (self._noise / unit) ** 2, labels)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "format_version_" in vars(self)
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        if names := state.get("_scales"):  # Format 3 had only least squares.
+            squared = {
+                "_losses": dict.fromkeys(names, "squared"),
+                "_learnt": {n: {} for n in names},
+            }
+            state = squared | state
+        return super()._upgraded(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.dict = False, True
-        tags.input_tags.allow_nan = True
         return tags

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,18 +9,23 @@ import numpy as np
 from .. import _validation as check
 from .._algebra.matrices import double
 from .._algebra.models import standard_form
-from .._fitting import verdict
-from .._fitting.coupling import compress_block, fit_coupled, weighted_blocks
+from .._checks import Checks, verdict
+from .._compression.compressor import Compressor
+from .._families import GAUSSIAN
+from .._fitting import driver
 from .._fitting.job import Options
-from .._losses import CoupledBlocks
-from .._losses.scores import in_units_of_data
+from .._labels import default_labels
+from .._labels.naming import Labels
+from .._models import Plan, Samples, Unit
+from .._problem import of_modes
 from .._sources.opening import open_source
 from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads
+from .._strategies import CoupledStrategy
 from .._tensorly import as_cp_tensor
-from .._trace import Trace
 from .._typing import Array, Factors, Seed
 from .._warnings import warn_of_empty_slices
+from .weights import tensor_block
 
 if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
@@ -117,44 +121,30 @@ def coupled_cpd(
     """
     rank, n_init = check.integer(rank, "rank", 1), check.integer(n_init, "n_init", 1)
     solver, max_iter, tol = check.solver_settings(solver, max_iter, tol)
-    options = Options(
-        rank,
-        solver,
-        max_iter,
-        tol,
-        refine=max_iter,
-        alpha=0.0,
-        n_init=n_init,
-        direct=solver == "nls",
-    )
-    rng, opened = check.generator(random_state), _open_all(tensors, shared_mode)
-    dtype = np.result_type(*(tensor.dtype for tensor in opened))
+    direct_solver = "nls" if solver == "nls" else None
+    options = Options(rank, max_iter, tol, max_iter, 0.0, n_init, direct_solver)
+    samples, count = _open_all(tensors, shared_mode), len(tensors)
+    plan = Plan(options, [GAUSSIAN] * count, CoupledStrategy.of, Compressor(rank), Checks())
+    plan = replace(plan, block_scales=[1.0] * count, shared_mode=shared_mode)
     with borrowed_threads():
-        cores = []
-        for number, tensor in enumerate(opened):
-            tensor.decoder = replace(tensor.decoder, dtype=double(dtype))
-            cores.append(compress_block(tensor, options, rng))
-            if not tensor.n_observed:
-                raise ValueError(f"Every entry of tensor {number} is missing.")
-        members, unit = weighted_blocks(opened, [1.0] * len(opened), rank)
-        loss, eps = CoupledBlocks(members, shared_mode, cores), float(np.finfo(dtype).eps)
-        solution = fit_coupled(loss, options, rng, Trace(loss.tensor), eps).refined
-        pairs = list(zip(members, loss.parts(solution.factors)))
-        relative_fits = [each.relative_fit(each.sq_residual(part)) for each, part in pairs]
-
-    cp_tensors, order = _published(loss.parts(solution.factors), shared_mode, unit, dtype)
+        job, unit, _ = plan.job(samples, check.generator(random_state))
+        problem, solution = job.posed, driver.fit(job).refined
+        parts = problem.parts(problem.cleared(solution.factors))
+        fits = [term.relative_fit(term.deviance(part)) for term, part in zip(problem.terms, parts)]
+    cp_tensors, order = _published(parts, shared_mode, unit, samples.dtype)
     if tol and solution.stop_reason == "max_iter":
         verdict.warn_unconverged(max_iter)
-    for each, part in pairs:
-        warn_of_empty_slices(_undetermined(each.tensor, opened, shared_mode))
+    for term, part in zip(problem.terms, parts):
+        seen = of_modes(problem.observed_rows, term.modes)
+        warn_of_empty_slices({mode: np.flatnonzero(~rows) for mode, rows in seen.items()})
         if solution.stop_reason != "exact":
-            verdict.warn_if_diverging(each.tensor, [f[:, order] for f in each.unscaled(part)])
-    curve = np.sqrt(np.maximum(solution.history, 0) / (loss.sq_norm or 1.0))
+            verdict.warn_if_diverging(term.data.tensor, [f[:, order] for f in term.unscaled(part)])
+    curve = np.sqrt(np.maximum(solution.history, 0) / (problem.sq_norm or 1.0))
     reason = solution.stop_reason if solution.stop_reason in ("exact", "max_iter") else "tol"
-    return CoupledCPDResult(cp_tensors, np.array(relative_fits), len(curve), reason, curve)
+    return CoupledCPDResult(cp_tensors, np.array(fits), len(curve), reason, curve)
 
 
-def _open_all(arrays: Sequence[Any], shared_mode: int) -> list[Tensor]:
+def _open_all(arrays: Sequence[Any], shared_mode: int) -> Samples:
     if not isinstance(arrays, list | tuple) or not arrays:
         raise ValueError("tensors must be a list of one or more arrays.")
     tensors = [Tensor(open_source(array)) for array in arrays]
@@ -165,26 +155,23 @@ def _open_all(arrays: Sequence[Any], shared_mode: int) -> list[Tensor]:
                 f"The shared mode has length {tensors[0].shape[shared_mode]} in tensor 0, but "
                 f"{length} in tensor {number}, of shape {tensor.shape}."
             )
-    return tensors
-
-
-def _undetermined(tensor: Tensor, tensors: list[Tensor], shared_mode: int) -> dict[int, Array]:
-    """Return a tensor's empty slices, but for those of the shared mode that another observes."""
-    empty, mode = dict(tensor.empty_slices), shared_mode % len(tensor.shape)
-    everywhere = (t.empty_slices.get(shared_mode % len(t.shape), ()) for t in tensors)
-    empty[mode] = reduce(np.intersect1d, everywhere, np.arange(tensor.shape[mode]))
-    return {mode: positions for mode, positions in empty.items() if len(positions)}
+    dtype, blocks = np.result_type(*(tensor.dtype for tensor in tensors)), []
+    for number, (array, tensor) in enumerate(zip(arrays, tensors)):
+        tensor.compute_in(double(dtype))
+        labels = Labels(*default_labels(len(tensor.shape)))
+        blocks.append(tensor_block(f"tensor {number}", array, tensor, labels, None))
+    return Samples(blocks, tensors[0].shape[shared_mode], dtype, None, blocks[0].labels)
 
 
 def _published(
-    models: list[Factors], shared_mode: int, unit: float, dtype: np.dtype
+    models: list[Factors], shared_mode: int, unit: Unit, dtype: np.dtype
 ) -> tuple[list["CPTensor"], Array]:
     """Return the models in standard form, and the order into which components were sorted."""
     forms = [standard_form(model, int(shared_mode % len(model) == 0)) for model in models]
     order = np.argsort(-sum(weights**2 for weights, _ in forms), kind="stable")
     return [
         as_cp_tensor(
-            in_units_of_data(weights[order] * unit, 0, np.finfo(dtype).dtype),
+            unit.to_user(weights[order], np.finfo(dtype).dtype),
             [factor[:, order].astype(dtype) for factor in units],
         )
         for weights, units in forms

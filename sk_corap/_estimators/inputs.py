@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._fitting.limits import check_scores
 from .._kinds import open_array
 from .._labels import aligned, default_labels, labels_of, sample_index
 from .._labels.aligning import matched
@@ -23,7 +22,7 @@ from .._validation import lengths
 
 
 @dataclass(frozen=True)
-class Samples:
+class Opened:
     """New samples, opened for a fitted model.
 
     Attributes
@@ -37,18 +36,21 @@ class Samples:
         The samples' labels.
     array : object
         What the tensor was opened from.
+    coords : list of ndarray
+        The labels that the rows of the `factors` have.
     """
 
     tensor: Tensor
     factors: Factors
     index: Any
-    array: Any = None
+    array: Any
+    coords: list[Array]
 
 
-def open_tensor(X: Any, sample_shape: Any, listed: bool = False) -> Tensor:
-    """Open the input to a fit. See `open_array` for `listed`."""
+def open_tensor(X: Any, sample_shape: Any) -> Tensor:
+    """Open the input to a fit."""
     shape = None if sample_shape is None else lengths(sample_shape, "sample_shape")
-    return open_array(aligned(X), shape, listed=listed)
+    return open_array(aligned(X), shape)
 
 
 def describe_input(X: Any, tensor: Tensor) -> dict[str, Any]:
@@ -56,7 +58,7 @@ def describe_input(X: Any, tensor: Tensor) -> dict[str, Any]:
     if isinstance(X, list | tuple):
         given = np.shape(X[0])
     else:
-        given = (X.shape if hasattr(X, "shape") else open_array(X, listed=True).shape)[1:]
+        given = (X.shape if hasattr(X, "shape") else open_array(X).shape)[1:]
     sample = [int(length) for length in given] or list(tensor.shape[1:])
     scratch = BaseEstimator()
     if _is_frame(X):
@@ -77,14 +79,12 @@ def open_like(
     estimator: Any,
     X: Any,
     *,
-    lazy_scores: bool = False,
     reorder_data: bool = False,
-    listed: bool = False,
-) -> Samples:
+) -> Opened:
     """Open samples of the shape and labels that the estimator was fitted on, or flat rows.
 
-    Their scores must fit in memory, unless `lazy_scores` lets Dask hold them. The factors' rows
-    follow the data's labels, which copies no data, unless `reorder_data` asks for the reverse.
+    The factors' rows follow the data's labels, which copies no data, unless `reorder_data` asks
+    for the reverse.
     """
     takes_rows, is_frame = len(estimator._input_shape) == 1, _is_frame(X)
     if takes_rows and is_frame:  # only the names are checked, as numbered columns may be absent
@@ -96,13 +96,13 @@ def open_like(
         (aligned(X, names, coords, blanked), {}) if reorder_data else matched(X, names, coords)
     )
     factors = [f[rows[mode]] if mode in rows else f for mode, f in enumerate(estimator.factors_)]
-    tensor = open_array(X, listed=listed)
+    tensor = open_array(X)
     shape, expected = tensor.shape, tuple(len(factor) for factor in factors[1:])
     if takes_rows and len(shape) == 2 and not (is_frame or rows):
         # scikit-learn compares the number of columns, and needs no values for that.
         validate_data(estimator, np.broadcast_to(0.0, shape), skip_check_array=True, reset=False)
     if estimator.sample_shape is not None and shape[1:] == (prod(expected),):
-        tensor = open_array(X, expected, listed=listed)
+        tensor = open_array(X, expected)
     if tensor.shape[1:] != expected:
         lift = f"X.expand_dims({estimator.mode_names_[0]!r})" if hasattr(X, "dims") else "X[None]"
         hint = f" Use {lift} for a single sample." if shape == expected else ""
@@ -110,9 +110,8 @@ def open_like(
             f"{type(estimator).__name__} was fitted on samples of shape {expected}, but X has "
             f"shape {shape}, so its samples have shape {shape[1:]}.{hint}"
         )
-    if not (lazy_scores and comes_from(getattr(tensor.source, "_array", None), "dask")):
-        check_scores(shape[0], tensor.dtype, factors[0].shape[1])
-    return Samples(tensor, factors, sample_index(X), X)
+    coords = [at[rows[mode]] if mode in rows else at for mode, at in enumerate(coords)]
+    return Opened(tensor, factors, sample_index(X), X, coords)
 
 
 def open_batch(estimator: Any, X: Any) -> tuple[Tensor, dict[str, Any]]:

@@ -29,7 +29,7 @@ class Matrices:
     Attributes
     ----------
     samples : Ragged
-        The values times ``2**exponent``, without the rows in which nothing is observed.
+        The values, without the rows in which nothing is observed.
     given : Rows
         The rows of each sample as it was given, less any padding. `kept` marks those in `samples`.
     names, coords : list
@@ -41,7 +41,6 @@ class Matrices:
     """
 
     samples: Ragged
-    exponent: int
     given: Rows
     kept: Array
     names: list[str]
@@ -106,12 +105,14 @@ def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
     exponent = -int(np.frexp(max(largest))[1])
     exponent = exponent if abs(exponent) > 20 else 0
     all_holes = _stacked_holes(holes, values, rank, names, coords, is_fit=fitted is None)
-    samples = Ragged(_pieces(values, exponent), Rows([v.shape[0] for v in values]), all_holes)
+    samples = Ragged(
+        _pieces(values, exponent), Rows([v.shape[0] for v in values]), all_holes, exponent
+    )
     given = Rows([len(rows) for rows in kept])
     matrices = [m if m.shape[0] == n else m[:n] for m, n in zip(matrices, given.lengths)]
     row_coords = [labels[:length] for labels, length in zip(row_coords, given.lengths)]
     return Matrices(
-        samples, exponent, given, np.concatenate(kept), names, coords, row_coords, index, matrices
+        samples, given, np.concatenate(kept), names, coords, row_coords, index, matrices
     )
 
 

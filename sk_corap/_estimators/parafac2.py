@@ -1,32 +1,30 @@
 """PARAFAC2, for samples that differ in length or whose profiles shift."""
 
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._algebra.matrices import column_norms, unit_columns
+from .._algebra.matrices import unit_columns
 from .._algebra.models import gram
-from .._constraints import NONNEGATIVE
-from .._fitting.job import Options
-from .._fitting.parafac2 import fit_parafac2, judge_parafac2
-from .._labels import as_output, model_dataset
+from .._checks import ProfileChecks
+from .._compression.compressor import Compressor
+from .._families import GAUSSIAN
+from .._fitting.result import Result
+from .._labels import model_dataset
 from .._labels.matching import same
-from .._losses.parafac2 import parafac2_loss
-from .._losses.profiles import Scored, fit_samples
+from .._labels.naming import Labels
 from .._memory import require
-from .._progress import Progress
-from .._sources.tensor import Tensor
+from .._models import Block, Model, Part, Plan, Samples, Unit
+from .._penalties import NONNEGATIVE
 from .._sources.threads import borrowed_threads
-from .._storage import Versioned
-from .._trace import Trace, relative_fit
+from .._strategies import ProfileStrategy
 from .._typing import Array, Seed
-from .._warnings import warn
-from .matrices import Matrices, named, open_matrices
+from .base import Decomposition
+from .matrices import Matrices, open_matrices
+from .weights import sample_weights
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -34,12 +32,15 @@ if TYPE_CHECKING:
 _ROLES = ("scores", "profiles", "loadings")
 
 
-class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
+class PARAFAC2(Decomposition):
     """Decompose matrices that have the same columns, but their own rows.
 
     Sample ``i`` is modelled as ``profiles_[i] * scores_[i] @ loadings_.T``. Each sample has its own
     profiles, so they may shift and differ in length. They have unit columns, and the same Gram
     matrix in all samples, which is what makes the components unique.
+
+    `X` is a sequence of real arrays, SciPy sparse matrices or data frames, or a 3-D array in which
+    rows of NaN at a sample's end are padding. Columns with labels are matched by label.
 
     Parameters
     ----------
@@ -89,6 +90,10 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         Whether the components came to rest.
     n_iter_ : int
         The sweeps over the data in the last refinement.
+    n_passes_ : int
+        How often the fit read the data.
+    fit_curve_, loss_curve_ : ndarray of shape (n_iter_,)
+        The relative fit after each of those sweeps, and what it leaves of 1.
     trace_ : list of dict
         Each stage of the fit, with the fit at which it ended and the reason.
     n_features_in_ : int
@@ -127,6 +132,7 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
     (1, 2)
     """
 
+    nonnegative: Any
     scores_: Array
     profiles_: list[Array]
     loadings_: Array
@@ -149,63 +155,7 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
-        self.rank, self.nonnegative, self.alpha, self.refine = rank, nonnegative, alpha, refine
-        self.n_init, self.max_iter, self.tol = n_init, max_iter, tol
-        self.random_state, self.verbose = random_state, verbose
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose the samples.
-
-        Parameters
-        ----------
-        X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
-            Real arrays, SciPy sparse matrices or data frames, which are never changed. NaN and
-            masked entries are missing. In a 3-D array, rows of NaN at a sample's end are padding.
-            Columns with labels are matched by label.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator. If the fit fails, an earlier model stays whole.
-        """
-        self._fit(X)
-        return self
-
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Decompose the samples, and return their scores.
-
-        Parameters
-        ----------
-        X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
-            As for `fit`.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples, rank)
-            The same as ``fit(X).transform(X)``.
-        """
-        index = self._fit(X).index
-        return as_output(self, self.scores_.copy(), index)
-
-    def transform(self, X: Any) -> Any:
-        """Fit each sample on its own to the loadings and the profiles' Gram matrix.
-
-        Parameters
-        ----------
-        X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
-            Samples of any length, with the columns seen in `fit`.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples, rank)
-            How much of each component a sample has, as the norm of that component's part.
-        """
-        data, scored = self._scored(X)
-        return as_output(self, np.ldexp(scored.scores, -data.exponent), data.index)
+        self._keep(locals())
 
     def profiles(self, X: Any) -> list[Array]:
         """Return the profiles of any samples.
@@ -220,8 +170,7 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         profiles : list of ndarray of shape (n_rows, rank)
             With unit columns, and without padding.
         """
-        data, scored = self._scored(X)
-        return data.by_sample(scored.profiles)
+        return self._fitted(X)[0]
 
     def reconstruct(self, X: Any) -> list[Array]:
         """Return the models of any samples, which also have values in their holes.
@@ -236,29 +185,9 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         models : list of ndarray of shape (n_rows, n_columns)
             Dense, without padding, and with the columns in the order of the fit.
         """
-        data, scored = self._scored(X)
-        require(8 * data.samples.size, "The samples' models", "Rebuild fewer samples at a time.")
-        pairs = zip(data.by_sample(scored.profiles), np.ldexp(scored.scores, -data.exponent))
-        return [profiles * scores @ self.loadings_.T for profiles, scores in pairs]
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return the relative fit of `reconstruct`, without forming it.
-
-        Parameters
-        ----------
-        X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
-            As for `transform`.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        fit : float
-            ``1 - |X - model| / |X|`` over the observed entries. It rises with the rank even on
-            held-out samples, so check the rank with `~sk_corap.model_selection.split_half`.
-        """
-        data, scored = self._scored(X)
-        return relative_fit(scored.sq_residual, data.samples.sq_norm)
+        profiles, scores, size = self._fitted(X)
+        require(8 * size, "The samples' models", "Rebuild fewer samples at a time.")
+        return [own * amounts @ self.loadings_.T for own, amounts in zip(profiles, scores)]
 
     def to_xarray(self) -> "Dataset":
         """Return a copy of the model with the data's labels. It needs the ``labels`` extra.
@@ -288,75 +217,64 @@ class PARAFAC2(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
         name, one = next((n, v) for n, v in dataset.data_vars.items() if v.attrs.get("mode") == 1)
         return cast("Dataset", dataset.assign({name: ((names[0], *one.dims), padded, one.attrs)}))
 
-    def _fit(self, X: Any) -> Matrices:
-        rank, rng = check.integer(self.rank, "rank", 1), check.generator(self.random_state)
-        data = open_matrices(X, rank)
-        options, samples = self._options(data), data.samples
-        loss, trace = parafac2_loss(samples), Trace(cast(Tensor, samples))
-        with borrowed_threads(), Progress(check.verbosity(self.verbose)) as samples.progress:
-            model = fit_parafac2(loss, options, rng, trace)
-            fit, scored = model.fit, model.scored
-            trace.start, converged = fit.start.name, fit.refined.converged
-            verdict = "converged" if converged else "not converged"
-            trace.record("judge", loss.relative_fit(scored.sq_residual), verdict)
-        judge_parafac2(model, options)
-        _warn_of_unsettled(data, scored)
-        with self._draft() as draft:
-            draft.scores_ = np.ldexp(scored.scores, -data.exponent)
-            draft.weights_ = np.ldexp(column_norms(scored.scores), -data.exponent)
-            draft.profiles_, draft.loadings_ = data.by_sample(scored.profiles), model.loadings
-            draft._common, draft._nonnegative = model.common, sorted(options.constraints)
-            draft.profile_gram_ = gram(unit_columns(model.common))
-            draft.relative_fit_ = loss.relative_fit(scored.sq_residual)
-            shares = np.maximum(scored.removal_costs, 0) / (samples.sq_norm or 1.0)
-            draft.explained_variance_ratio_ = shares
-            draft.alpha_, draft.converged_ = float(fit.alpha), converged
-            draft.n_iter_, draft.trace_ = len(fit.refined.history), trace.records
-            draft.n_features_in_, draft.profile_coords_ = samples.shape[1], data.row_coords
-            draft.mode_names_ = data.names
-            draft.mode_coords_ = [data.coords[0], _shared(data.row_coords), data.coords[2]]
-        return data
+    def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        matrices = open_matrices(X, check.integer(self.rank, "rank", 1))
+        return _samples(matrices, [], sample_weight, entry_weight)
 
-    def _options(self, data: Matrices) -> Options:
-        """Check the parameters against the input's shape and labels."""
-        if self.rank > (n_columns := data.samples.shape[1]):
+    def _open_like(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        matrices = open_matrices(X, len(self.weights_), fitted=self)
+        return _samples(matrices, [self._common, self.loadings_], sample_weight, entry_weight)
+
+    def _plan(self, samples: Samples) -> Plan:
+        check.choice(self.refine, "refine", ("auto", "converge"))
+        options, names = self._options(), samples.labels.names
+        if options.rank > (n_columns := samples.blocks[0].tensor.shape[1]):
             raise ValueError(
                 f"rank={self.rank} is more than the samples' {n_columns} column(s), which cannot "
                 "tell so many profiles apart. Lower the rank."
             )
         wanted: Any = self.nonnegative
         if isinstance(wanted, list | tuple | set):
-            roles = {role: mode for mode, role in enumerate(_ROLES) if role not in data.names}
+            roles = {role: mode for mode, role in enumerate(_ROLES) if role not in names}
             wanted = [roles.get(each, each) if isinstance(each, str) else each for each in wanted]
-        return Options(
-            int(self.rank),
-            *check.solver_settings("auto", self.max_iter, self.tol),
-            refine=check.choice(self.refine, "refine", ("auto", "converge")),
-            constraints=dict.fromkeys(check.modes(wanted, "nonnegative", data.names), NONNEGATIVE),
-            alpha=check.ridge(self.alpha),
-            n_init=check.integer(self.n_init, "n_init", 1),
+        signs = dict.fromkeys(check.modes(wanted, "nonnegative", names), NONNEGATIVE)
+        compressor = Compressor(options.rank)
+        return Plan(
+            options, [GAUSSIAN], lambda _: ProfileStrategy(), compressor, ProfileChecks(), signs
         )
 
-    def _scored(self, X: Any) -> tuple[Matrices, Scored]:
-        check_is_fitted(self)
-        data = open_matrices(X, len(self.weights_), fitted=self)
-        constraints = dict.fromkeys(self._nonnegative, NONNEGATIVE)
+    def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        data, (_, self._common, self.loadings_) = samples.described, model.parts[0].units
+        self.scores_, self.weights_ = model.training_scores, model.sizes
+        self.profiles_ = data.by_sample(result.samples.profiles)
+        self.profile_gram_ = gram(unit_columns(self._common))
+        self._nonnegative = sorted(m for m, kind in model.penalties.items() if kind.nonnegative)
+        self.n_features_in_, self.profile_coords_ = data.samples.shape[1], data.row_coords
+        self.mode_names_ = data.names
+        self.mode_coords_ = [data.coords[0], _shared(data.row_coords), data.coords[2]]
+
+    def _stored_model(self) -> Model:
+        units = [
+            self.scores_ / np.where(self.weights_, self.weights_, 1),
+            self._common,
+            self.loadings_,
+        ]
+        penalties = dict.fromkeys(self._nonnegative, NONNEGATIVE)
+        return Model([Part("", self.weights_, units)], self.weights_, penalties, self._open_like)
+
+    def _fitted(self, X: Any) -> tuple[list[Array], Array, int]:
+        """Return the profiles and the scores of any samples, and their number of entries."""
+        model = self._model()
+        fitted, unit, samples = model.fit_samples(model.read(X))
         with borrowed_threads():
-            scored = fit_samples(data.samples, self._common, self.loadings_, constraints)
-        _warn_of_unsettled(data, scored)
-        return data, scored
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.weights_)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "format_version_" in vars(self)
+            model.check(fitted, unit, samples)
+        data, scores = samples.described, unit.to_user(fitted.scores, samples.dtype)
+        return data.by_sample(fitted.profiles), scores, data.samples.size
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.sparse = True
         return tags
 
 
@@ -367,10 +285,10 @@ def _shared(row_coords: list[Array]) -> Array:
     return longest if is_shared else np.empty(0)
 
 
-def _warn_of_unsettled(data: Matrices, scored: Scored) -> None:
-    if len(scored.unsettled):
-        warn(
-            f"The scores and profiles of sample(s) {named(data.coords[0], scored.unsettled)} did "
-            "not converge. The model may have components that such samples cannot tell apart.",
-            ConvergenceWarning,
-        )
+def _samples(
+    data: Matrices, loadings: list[Array], sample_weight: Any, entry_weight: Any
+) -> Samples:
+    labels, ragged = Labels(data.names, data.coords), cast(Any, data.samples)
+    block = Block("", ragged, labels, ragged.take, None, entry_weight, loadings)
+    weights = sample_weights(sample_weight, ragged.n_samples, labels)
+    return Samples([block], ragged.n_samples, ragged.dtype, data.index, labels, data, weights)

@@ -6,26 +6,21 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .. import _validation as check
-from .._fitting.job import Options
-from .._fitting.limits import check_size
-from .._fitting.poisson import finish_counts, fit_counts
-from .._fitting.result import Model
-from .._fitting.verdict import warn_if_unsettled
-from .._losses import Loss, Poisson
-from .._progress import Progress
+from .._checks import Checks
+from .._compression.compressor import Compressor
+from .._families import POISSON
+from .._models import Plan, Samples
+from .._penalties import NONNEGATIVE
+from .._sizes import check_size
 from .._sources.tensor import Tensor
-from .._sources.threads import borrowed_threads
-from .._sparse.counts import Counts
 from .._starts.given import Given
-from .._trace import Trace
+from .._strategies import CountStrategy
 from .._typing import Seed, Shape
-from .._warnings import warn_of_empty_slices
-from .inputs import describe_input, open_tensor
-from .priors import read_init
-from .transformer import CPTransformer
+from .parameters import read_init
+from .tensor import TensorDecomposition
 
 
-class PoissonCPD(CPTransformer):
+class PoissonCPD(TensorDecomposition):
     """Non-negative CP decomposition of counts, by maximum Poisson likelihood.
 
     The model's values are expected counts. The input may be sparse, or dense with NaN for missing
@@ -72,6 +67,8 @@ class PoissonCPD(CPTransformer):
         The share of the training tensor's deviance that is explained.
     explained_variance_ratio_ : ndarray of shape (rank,)
         The share of the sum of squares that is lost without each component.
+    alpha_ : float
+        The ridge, which is zero.
     converged_ : bool
         Whether the model is optimal to within `tol`.
     trace_ : list of dict
@@ -111,14 +108,8 @@ class PoissonCPD(CPTransformer):
     True
     """
 
-    rank: int
     init: Any
-    refine: int | str
-    n_init: int
-    max_iter: int
-    tol: float
-    random_state: Seed
-    verbose: int
+    _score_loss = "poisson"
 
     def __init__(
         self,
@@ -136,41 +127,15 @@ class PoissonCPD(CPTransformer):
     ) -> None:
         self._keep(locals())
 
-    def _fit(self, X: Any) -> Model:
-        options, rng = self._options(), check.generator(self.random_state)
-        tensor = open_tensor(X, self.sample_shape)
-        described = describe_input(X, tensor)
-        check_size(tensor.shape, tensor.dtype, options.rank, names=described["mode_names_"])
-        given = self._given(tensor, options.rank, described)
-        with borrowed_threads(), Progress(check.verbosity(self.verbose)) as progress:
-            counts = Counts(tensor)
-            counts.tensor.source.progress, trace = progress, Trace(counts.tensor)
-            fit = fit_counts(counts, options, given, rng, trace)
-            model = finish_counts(counts, fit.refined.factors, tensor.dtype)
-        warn_of_empty_slices(
-            counts.empty_slices, described["mode_names_"], described["mode_coords_"]
-        )
-        warn_if_unsettled(fit, options, components=self.features == "scores")
-        curve = np.array([counts.explained(each) for each in fit.refined.history])
-        course = {
-            "converged_": fit.refined.converged,
-            "trace_": trace.records,
-            "n_iter_": len(curve),
-            "n_passes_": counts.tensor.source.n_passes,
-            "fit_curve_": curve,
-            "loss_curve_": 1 - curve,
-            "_score_constraint": "nonnegative",
-        }
-        self._store(fit.loss, model, described | course)
-        return model
-
-    def _options(self) -> Options:
-        return Options(
-            check.integer(self.rank, "rank", 1),
-            max_iter=check.integer(self.max_iter, "max_iter", 1),
-            tol=check.number(self.tol, "tol"),
-            refine=check.refinement(self.refine),
-            n_init=check.integer(self.n_init, "n_init", 1),
+    def _plan(self, samples: Samples) -> Plan:
+        rank, tensor = check.integer(self.rank, "rank", 1), samples.blocks[0].tensor
+        if tensor.dtype.kind == "c":
+            raise ValueError("Complex data not supported: X must hold counts.")
+        check_size(tensor.shape, tensor.dtype, rank, names=samples.labels.names)
+        options = self._options(given=self._given(tensor, rank, samples.described))
+        signs = dict.fromkeys(range(len(tensor.shape)), NONNEGATIVE)
+        return Plan(
+            options, [POISSON], lambda _: CountStrategy(), Compressor(rank), Checks(), signs
         )
 
     def _given(self, tensor: Tensor, rank: int, described: dict[str, Any]) -> Given | None:
@@ -181,9 +146,6 @@ class PoissonCPD(CPTransformer):
         if any(np.min(part) < 0 for part in (given.weights, *known)):
             raise ValueError("init has negative entries, but a model of counts cannot have any.")
         return given if known else None
-
-    def _loss(self, tensor: Tensor) -> Loss:
-        return Poisson(tensor)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

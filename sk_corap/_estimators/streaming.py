@@ -5,21 +5,26 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _validation as check
-from .._constraints import FREE
-from .._fitting.job import Options
-from .._fitting.limits import check_stream
-from .._fitting.result import Model
-from .._losses import LeastSquares, Loss
-from .._sources.tensor import Tensor
+from .._fitting.result import Result
+from .._labels.naming import Labels
+from .._models import Block, Model, Plan, Samples, Unit
+from .._refusals import Declared, Need
+from .._sizes import check_stream
 from .._sources.threads import borrowed_threads
-from .._streams.batches import describe, read_batch
+from .._streams.batches import read_batch
 from .._streams.learning import learn
 from .._streams.places import Components
-from .._streams.reporting import history, warn_once
+from .._streams.reporting import describe, history, warn_once
 from .._streams.summary import Summary
 from .._streams.tracking import Settings
-from .base import BaseCPD
 from .inputs import open_batch
+from .least_squares import BaseCPD
+
+#: A summary stands for the squared errors of samples that are no longer there.
+STREAM = Declared(
+    "partial_fit",
+    (Need.LEAST_SQUARES, Need.SEPARATE_SAMPLES, Need.ZEROS_OR_ARRAY, Need.WHOLE_FACTORS),
+)
 
 
 class StreamingCPD(BaseCPD):
@@ -65,49 +70,39 @@ class StreamingCPD(BaseCPD):
         components = not self._is_orthonormal()
         tensor, described = open_batch(self, X)
         dtype = np.result_type(tensor.dtype, *getattr(self, "factors_", ()))
-        options = self._stream_options(tensor.astype(dtype), described)
-        known = self._components(options.rank)
+        labels = Labels(described["mode_names_"], described["mode_coords_"])
+        block = Block("", tensor.astype(dtype), labels, lambda _: tensor)
+        samples = Samples([block], tensor.shape[0], dtype, None, labels, described)
+        plan = self._plan(samples)
+        plan.refuse_conflicts(samples, STREAM)
+        check_stream(tensor.shape, dtype, plan.rank, plan.compressor.oversample, labels.names)
+        known = self._components(plan.rank)
         n_seen = 0 if known is None else self.n_samples_seen_
         state = (known is not None and self._stream) or self._first_state(resumed=n_seen > 0)
         rng = np.random.default_rng([state["seed"], n_seen])
-        settings = Settings(
-            options, self._compress, self._forget(), float(np.finfo(dtype).eps), rng
-        )
+        settings = Settings(plan, self._forget(), float(np.finfo(dtype).eps), rng)
 
-        with borrowed_threads(), self._progress(tensor) as progress:
+        with borrowed_threads(), samples.progress(check.verbosity(self.verbose)) as progress:
             if "rows" in state:
                 summary = Summary.from_state(state)
             elif n_seen:
-                summary = Summary.of_model(self.weights_, self.factors_, options, rng)
+                summary = Summary.of_model(self.weights_, self.factors_, plan, rng)
             else:
-                summary = Summary.empty(tensor.shape[1:], options, rng)
+                summary = Summary.empty(tensor.shape[1:], plan, rng)
             progress.stage(f"learning from a batch of shape {tensor.shape}")
             batch = read_batch(tensor, dtype)
             update = learn(summary, known, batch, settings)
-            units, labels = update.components.units, described["mode_coords_"][0]
-            model = describe(batch.tensor, units, options.constraints, labels)
-            attributes = described | history(update, batch.tensor, model, progress)
+            model, fitted = describe(batch.tensor, update.components.units, plan, labels)
+            attributes = described | history(update, fitted, progress)
 
         n_seen += tensor.shape[0]
-        warned = warn_once(update, options, components, described, n_seen, state["warned"])
+        warned = warn_once(update, plan, components, described, n_seen, state["warned"])
         notes = {"seed": state["seed"], "warned": warned, "spare": update.components.spare}
         with self._draft() as draft:
-            draft._store(LeastSquares(batch.tensor), model, attributes)
-            draft._score_constraint = options.constraints.get(0, FREE).name
-            draft._stream = update.summary.to_state(options) | notes
+            draft._store_model(model, attributes)
+            draft._stream = update.summary.to_state(plan) | notes
             draft.n_samples_seen_ = n_seen
         return self
-
-    def _stream_options(self, tensor: Tensor, described: dict[str, Any]) -> Options:
-        options = self._options(tensor, described)
-        if not options.constraints.get(0, FREE).by_row:
-            raise ValueError(
-                "partial_fit never has all the samples together, so constraints can make their "
-                "mode 'nonnegative', but not 'unimodal', 'orthogonal' or 'fixed'. Use fit."
-            )
-        names = described["mode_names_"]
-        check_stream(tensor.shape, tensor.dtype, options.rank, options.oversample, names)
-        return options
 
     def _components(self, rank: int) -> Components | None:
         """Return what is known of the modes but the samples', if anything."""
@@ -132,13 +127,13 @@ class StreamingCPD(BaseCPD):
             raise ValueError(f"forget must be a share from 0 to below 1, got {self.forget!r}.")
         return forget
 
-    def _fit(self, X: Any) -> Model:
+    def _plan(self, samples: Samples) -> Plan:
         self._forget()
-        return super()._fit(X)
+        return super()._plan(samples)
 
-    def _store(self, loss: Loss, model: Model, attributes: dict[str, Any]) -> None:
-        afresh = {"n_samples_seen_": len(model.units[0]), "_stream": None}
-        super()._store(loss, model, attributes | afresh)
+    def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        super()._store(model, samples, result, unit)
+        self.n_samples_seen_, self._stream = samples.count, None
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
         if "factors_" in state:

@@ -1,18 +1,16 @@
-"""Check the user's weights against the data, and open the data as they ask."""
+"""Check the user's weights against the data."""
 
-from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from .._constraints import FREE
-from .._fitting.job import Options
-from .._fitting.restart import Restart
 from .._kinds import open_array
 from .._labels import labels_of
+from .._labels.naming import Labels
 from .._labels.weights import aligned_weights
 from .._memory import working_memory
+from .._models import Block
 from .._sources.containers import adapt
 from .._sources.containers.derived import Folded
 from .._sources.decoding import Decoder
@@ -20,111 +18,30 @@ from .._sources.lazy import LazyTensor
 from .._sources.opening import as_array
 from .._sources.stored import comes_from
 from .._sources.tensor import Tensor
-from .._sources.weights import Weights, check_weights, with_scaled_samples, with_weights
+from .._sources.weights import Weights, check_weights
 from .._sparse.reading import sparse_part
-from .._sparse.tensor import SparseTensor
 from .._typing import Array, Shape
 
 
-@dataclass(frozen=True)
-class Input:
-    """What the user passed to a method."""
+def tensor_block(name: str, X: Any, tensor: Tensor, labels: Labels, entry_weight: Any) -> Block:
+    """Describe the `tensor` that was opened from `X`, whose modes are in order."""
+    weights = None
+    if entry_weight is not None:
+        order = len(getattr(X, "shape", ())[1:] or tensor.shape[1:]) + 1
+        weights = _entry_weights(entry_weight, tensor.shape, *labels_of(X, order))
 
-    X: Any
-    sample_weight: Any = None
-    entry_weight: Any = None
+    def take(rows: Array) -> Tensor:
+        is_all = np.array_equal(rows, np.arange(tensor.shape[0]))
+        return open_array(X, tensor.shape[1:], rows=None if is_all else rows)
 
-
-@dataclass(frozen=True)
-class Data:
-    """Opened data.
-
-    A sample's weight is the same as its root times the sample, which leaves a complete tensor
-    complete, and so as quick to fit as any.
-
-    Attributes
-    ----------
-    whole : Tensor
-        All the samples, with the weights of their entries.
-    tensor : Tensor
-        The same for the samples whose weight is not zero, each multiplied by its scale.
-    rows, scales : ndarray or None
-        The positions of those samples and the roots of their weights, if weights were given.
-    """
-
-    whole: Tensor
-    tensor: Tensor
-    rows: Array | None = None
-    scales: Array | None = None
-
-    def scaled(self, scores: Array) -> Array:
-        """Turn the scores of all the samples into those of `tensor`."""
-        return scores if self.scales is None else scores[self.rows] * self.scales[:, None]
-
-    def kept(self, labels: Any) -> Any:
-        """Return what a warning calls the samples of `tensor`, given any labels of all."""
-        if self.rows is None:
-            return labels
-        return np.asarray(labels)[self.rows] if len(labels) else self.rows
+    return Block(name, tensor, labels, take, entry_weights=weights)
 
 
-def open_weighted(X: Any, tensor: Tensor, given: Input) -> Data:
-    """Apply the weights to the `tensor` that was opened from `X`, whose modes are in order."""
-    if given.sample_weight is None and given.entry_weight is None:
-        return Data(tensor, tensor)
-    names, coords = labels_of(X, len(getattr(X, "shape", ())[1:] or tensor.shape[1:]) + 1)
-    weights, whole = None, tensor
-    if given.entry_weight is not None:
-        weights = _entry_weights(given.entry_weight, tensor.shape, names, coords)
-        whole = with_weights(tensor, weights)
-    if given.sample_weight is None:
-        return Data(whole, whole)
-
-    own = _sample_weights(given.sample_weight, tensor.shape[0], names, coords)
-    rows = np.flatnonzero(own)
-    if len(rows) < len(own):
-        tensor = open_array(X, tensor.shape[1:], rows=rows, listed=True)
-        weights = weights and replace(weights, rows=rows)
-    # Weights that cannot be counts are made to average 1.
-    mean = np.sum(own[rows] / len(rows))
-    scales = np.sqrt(own[rows] / (1 if 1 <= mean < 2**31 else mean))
-    tensor = with_scaled_samples(tensor, scales)
-    return Data(whole, with_weights(tensor, weights) if weights else tensor, rows, scales)
-
-
-def weighted_options(options: Options, data: Data, loss: str) -> Options:
-    """Suit the options to the data, and refuse what does not go with weights or this `loss`."""
-    refuse_robust_zeros(data.tensor, loss)
-    if options.refine == 0 and (loss != "squared" or data.tensor.weights is not None):
-        what = "entry_weight" if loss == "squared" else f"loss={loss!r}"
-        raise ValueError(
-            f"refine=0 cannot be combined with {what}, since only the refinement weighs the "
-            'entries. Use refine="auto".'
-        )
-    if data.scales is None:
-        return options
-    if not options.constraints.get(0, FREE).by_row:
-        raise ValueError(
-            "sample_weight cannot be combined with 'unimodal', 'orthogonal' or 'fixed' samples. "
-            "Pass the weights as entry_weight, with length 1 in all the other modes."
-        )
-    if isinstance(start := options.start, Restart) and start.given.factors[0] is not None:
-        factors = [data.scaled(start.given.factors[0]), *start.given.factors[1:]]
-        return replace(options, start=Restart(replace(start.given, factors=factors)))
-    return options
-
-
-def refuse_robust_zeros(tensor: Tensor, loss: str) -> None:
-    """Refuse a robust loss on a sparse tensor, since each of its zeros would need a weight."""
-    if loss != "squared" and isinstance(tensor, SparseTensor):
-        raise ValueError(
-            f"loss={loss!r} cannot be combined with a sparse X whose absent entries are zeros. "
-            "Make X dense, or use PoissonCPD for counts."
-        )
-
-
-def _sample_weights(given: Any, n_samples: int, names: list[str], coords: list[Array]) -> Array:
-    given = aligned_weights(given, names[:1], coords[:1], "sample_weight")[0]
+def sample_weights(given: Any, n_samples: int, labels: Labels) -> Array | None:
+    """Return a weight for each sample, if the user has given any."""
+    if given is None:
+        return None
+    given = aligned_weights(given, labels.names[:1], labels.coords[:1], "sample_weight")[0]
     weights = _numbers(given, "sample_weight")
     if weights.shape not in ((), (n_samples,)):
         raise ValueError(

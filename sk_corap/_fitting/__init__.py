@@ -1,1 +1,1 @@
-"""The stages from a compressed tensor to a fitted model, and the use of that model."""
+"""The stages from a problem to a finished model. None asks what kind of data or loss it has."""

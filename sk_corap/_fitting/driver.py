@@ -1,84 +1,84 @@
-"""The whole method: compress, start, search, and refine. `verdict.judge` comes last."""
+"""The one way from a problem to its model: start, search, and refine.
 
-from collections.abc import Callable
+The data were compressed when they were opened, and `result.finish` comes last.
+"""
+
 from dataclasses import replace
 
-import numpy as np
-
-from .._compression.cores import Compression
-from .._constraints import FREE
-from .._sources.tensor import Tensor
-from .._trace import Trace
-from .job import Fit, Job, Options
-from .limits import check_size
-from .noise import leaves_noise, unless_weak
+from .._problem import Problem
+from .given import from_given
+from .job import Fit, Job, Start
+from .noise import after_noise_test, doubtful_components, unless_weak
 from .optima import Finalists, best_optima
-from .refinement import refine, refine_in_noise
+from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
-from .starting import first_model
-
-#: Scans a tensor, and compresses it to cores of a given width.
-Method = Callable[[Tensor, int, np.random.Generator], Compression]
 
 
-def compress(
-    tensor: Tensor, method: Method, options: Options, rng: np.random.Generator
-) -> Compression:
-    """Scan the tensor, and make its cores. A given start needs none, and sparse data have none."""
-    width = options.rank + options.oversample
-    if options.start or not tensor.can_be_sketched:
-        tensor.scan()
-        return Compression([], 0)
-    check_size(tensor.shape, tensor.dtype, options.rank, width, options.n_cores)
-    tensor.source.progress.stage(f"compressing a tensor of shape {tensor.shape}")
-    compression = method(tensor, width, rng)
-    return replace(compression, sq_norm=tensor.sq_norm)
+def fit(job: Job) -> Fit:
+    """Return the best model that the job's budget finds."""
+    if any(term.is_bounded for term in job.posed.terms) and not job.options.start:
+        job = _after_pilot(job)
+    return from_given(job, _best_attempt) if job.options.given else _best_attempt(job)
 
 
-def attempt(job: Job, dominant: bool = True, must_search: bool = False) -> Fit:
-    """Go once from the cores to a refined model.
-
-    The start is from the `dominant` pencil of a core, or from a random one.
-    """
-    start = first_model(job, dominant)
-    if not job.budget.sweeps and not (must_search and start.coupled):
+def attempt(job: Job) -> Fit:
+    """Go once from a start to a refined model."""
+    start, options = _first_model(job), job.options
+    if not job.budget.sweeps and not (options.always_searches and start.first_run):
         return refine(job, job.problem, start)
-    if job.options.start:
+    if not start.needs_search:
         return refine_best(job, Finalists([start]))
     # Where a start leaves only noise there is one right answer, and nothing to search for.
-    start, in_noise = leaves_noise(job, start)
-    if in_noise and not must_search:
-        fit, is_sound = refine_in_noise(job, start)
-        if is_sound:
-            return fit
-        start = replace(start, factors=fit.refined.factors)
-    fit = refine_best(job, best_optima(job, start))
-    return unless_weak(fit) if in_noise else fit
+    start, is_noise = after_noise_test(job, start)
+    if is_noise and not options.always_searches:
+        found = refine(job, job.problem, start, until_lost_in_noise)
+        if not job.budget.settles:
+            return unless_weak(found)
+        if found.refined.stop_reason != "diverging" and not doubtful_components(found).any():
+            return found
+        start = replace(start, factors=found.refined.factors)
+    found = refine_best(job, best_optima(job, replace(start, negligible_gain=0.0)))
+    return unless_weak(found) if is_noise else found
 
 
-def fit_loss(job: Job, dominant: bool = True) -> Fit:
-    """Return the best of `n_init` attempts that share one compression."""
-    fits = (attempt(job, dominant and not n, must_search=n > 0) for n in range(job.options.n_init))
-    return min(fits, key=lambda fit: fit.refined.step.sq_residual + _penalty(job, fit))
+def _first_model(job: Job) -> Start:
+    """Take the start that is ready, or else the user's, or else the strategy's."""
+    start, given = job.options.start, job.options.given
+    if start is not None:
+        return replace(start, factors=job.posed.trimmed(start.factors))
+    if given is None:
+        return job.strategy.start(job)
+    factors = job.strategy.completed(job, given.trimmed(job.posed))
+    return Start("init", factors, job.problem.sq_norm, needs_search=False)
 
 
-def fit_tensor(
-    tensor: Tensor,
-    compression: Compression,
-    options: Options,
-    rng: np.random.Generator,
-    trace: Trace,
-    dominant: bool = True,
-) -> Fit:
-    """Fit a scanned tensor. Its slices without entries cost nothing, and get rows of zeros."""
-    modes = range(len(tensor.shape))
-    part = tensor.compact(m for m in modes if options.constraints.get(m, FREE).by_row)
-    fit = fit_loss(Job(options.loss(part), compression, options, rng, trace), dominant)
-    factors = [part.padded(factor, mode) for mode, factor in enumerate(fit.refined.factors)]
-    step = replace(fit.refined.step, factors=factors)
-    return replace(fit, refined=replace(fit.refined, step=step))
+def _best_attempt(job: Job) -> Fit:
+    """Make `n_init` attempts. Slices of zeros cost nothing, and get rows of zeros."""
+    whole, job = job.posed, replace(job, posed=job.posed.compact())
+    later = job.with_options(random_pencil=True, always_searches=True)
+    fits = map(attempt, [job, *[later] * (job.options.n_init - 1)])
+    # Fits with different ridges are compared by the user's own.
+    best = min(
+        fits, key=lambda each: each.refined.deviance + job.problem.cost(each.refined.factors)
+    )
+    best = job.strategy.revised(job, best)
+    return best if job.posed is whole else best.with_factors(job.posed.padded(best.refined.factors))
 
 
-def _penalty(job: Job, fit: Fit) -> float:
-    """Return the user's own penalty, by which fits with different ridges can be compared."""
-    return job.problem.penalty(fit.refined.factors)
+def _after_pilot(job: Job) -> Job:
+    """Find the start of a problem with other families than the Gaussian, by least squares.
+
+    The search needs one loss for all its trials, and a family may change as it learns its
+    parameters. Sweeps on a bound are dear, too.
+    """
+    posed, options = job.posed, job.options
+    is_given = options.given is not None and not options.given.needs_search and options.n_init == 1
+    pilot: Problem = posed.with_terms([term.pilot() for term in posed.terms])
+    job = job.with_options(direct_solver=None)
+    first = fit(replace(job, posed=pilot).with_options(refine=0 if is_given else options.refine))
+    factors = first.refined.factors
+    for term in posed.terms:
+        term.begin_at(term.part(factors), max(posed.eps, posed.data_eps))
+    start = replace(first.start, factors=factors, needs_search=False, negligible_gain=0.0)
+    start = replace(start, deviance=posed.sq_norm, alpha=None)
+    return replace(job, posed=replace(posed)).with_options(start=start, given=None, n_init=1)

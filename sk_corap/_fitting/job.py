@@ -1,20 +1,52 @@
-"""What the stages of one fit share: the user's choices, the problem, the budget and the record."""
+"""What the stages of one fit share: the problem, the user's choices, the budget and the record."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import inf
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _policy as policy
-from .._compression.cores import Compression, Projection
-from .._constraints import Constraints
-from .._losses import Loss, squared_error
-from .._solvers.problem import Problem, Solution
-from .._solvers.solve import sweep_cost
-from .._sources.tensor import Tensor
+from .._caching import cached
+from .._problem import Problem
+from .._solvers import Solution, sweep_cost
+from .._starts.given import Given
 from .._trace import Trace
 from .._typing import Array, Factors
+
+if TYPE_CHECKING:
+    from .strategy import Strategy
+
+
+@dataclass(frozen=True)
+class Start:
+    """Full-size factors, and where they came from.
+
+    Attributes
+    ----------
+    deviance : float
+        On the data, as far as a core can tell.
+    needs_search : bool
+        Whether other starts may lead to a better optimum.
+    alpha : float or None
+        The ridge to go on with, if the way to this start has decided that.
+    core_index : int or None
+        The position of the core that it is a model of, if any.
+    first_run : Solution or None
+        The run of the user's solver that gave it, and `curve` the relative residuals up to there.
+    negligible_gain : float
+        If the residual is white noise, the gain of a sweep that is lost in it.
+    """
+
+    name: str
+    factors: Factors
+    deviance: float
+    needs_search: bool = True
+    alpha: float | None = None
+    core_index: int | None = None
+    first_run: Solution | None = None
+    curve: Array = field(default_factory=lambda: np.empty(0))
+    negligible_gain: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -25,32 +57,29 @@ class Options:
     ----------
     alpha : float or None
         The ridge. None stands for "auto".
-    direct : bool
-        Whether the user's solver goes on from the core to the full tensor.
-    start : callable or None
-        Takes the place of the cores and the search. It proposes feasible factors for a job.
-    loss : callable
-        Returns the loss of a scanned tensor.
-    effort : float
-        Multiplies what a search and a refinement may spend, for a solver with small steps.
+    direct_solver : str or None
+        The solver that runs on the data before they are refined, if any.
+    given : Given or None
+        The user's model to go on from.
+    start : Start or None
+        A start that is ready, which takes the place of the strategy's.
+    random_pencil : bool
+        Whether an algebraic start uses random slices, in place of the dominant ones.
+    always_searches : bool
+        Whether to search even where a start leaves only noise.
     """
 
     rank: int
-    solver: str = "auto"
     max_iter: int = 500
     tol: float = 3e-3
-    oversample: int = policy.OVERSAMPLE
-    n_cores: int = 1
-    n_power_iter: int = 2
-    fusion: str = "fit"
     refine: int | str = "auto"
-    constraints: Constraints = field(default_factory=dict)
     alpha: float | None = None
     n_init: int = 1
-    direct: bool = False
-    start: "Callable[[Job], Factors] | None" = None
-    loss: Callable[[Tensor], Loss] = squared_error
-    effort: float = 1.0
+    direct_solver: str | None = None
+    given: Given | None = None
+    start: Start | None = None
+    random_pencil: bool = False
+    always_searches: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,93 +111,79 @@ class Budget:
         """Whether the refinement has to count its operations."""
         return self.refine < inf
 
-    @classmethod
-    def of(cls, options: Options, problem: Problem) -> "Budget":
-        """Give larger data more, since every read of them takes longer too."""
-        product = problem.loss.product_cost(options.rank + policy.OVERSAMPLE)
-        search = max(policy.SEARCH_BUDGET, policy.SEARCH_PRODUCTS * product)
-        core, sweeps = search * policy.CORE_SHARE, options.max_iter * policy.CONVERGE_FACTOR
-        if options.refine == "converge":
-            return cls(search * policy.CONVERGE_FACTOR, inf, inf, sweeps, settles=True)
-        if options.refine == "auto":
-            return cls(
-                search, core, search * policy.REFINE_FACTOR * options.effort, sweeps, settles=True
-            )
-        return cls(search, core, inf, int(options.refine), settles=False)
-
-
-@dataclass(frozen=True)
-class Start:
-    """Full-size factors, and where they came from.
-
-    Attributes
-    ----------
-    sq_residual : float
-        On the data, as far as a core can tell.
-    core_index : int
-        The position of the core that the coupled solve chose.
-    coupled : Solution or None
-        That solve, and `curve` the relative residuals that led to its end.
-    """
-
-    name: str
-    factors: Factors
-    sq_residual: float
-    core_index: int = 0
-    coupled: Solution | None = None
-    curve: Array = field(default_factory=lambda: np.empty(0))
-
 
 @dataclass(frozen=True)
 class Fit:
-    """A model of the data at the scan's scale, its start, and its ridge in `alpha`'s unit."""
+    """A model of a problem, its start, and its ridge in the unit of `alpha`."""
 
-    loss: Loss
+    problem: Problem
     refined: Solution
     start: Start
     alpha: float
 
+    def with_factors(self, factors: Factors) -> "Fit":
+        """Return the same fit, with its model in another form."""
+        return replace(self, refined=self.refined.with_factors(factors))
 
+
+@dataclass
 class Job:
-    """One fit of a loss whose data have been scanned.
+    """One fit of a problem, which is `posed` without a ridge."""
 
-    Attributes
-    ----------
-    problem : Problem
-        The user's own, which has no ridge if that is left to us.
-    """
+    posed: Problem
+    strategy: "Strategy"
+    options: Options
+    rng: np.random.Generator
+    trace: Trace
 
-    def __init__(
-        self,
-        loss: Loss,
-        compression: Compression,
-        options: Options,
-        rng: np.random.Generator,
-        trace: Trace,
-    ) -> None:
-        if not loss.mean_weight:
-            raise ValueError(
-                "Every entry of X is missing (NaN or masked), so there is nothing to fit."
-            )
-        self.loss, self.compression, self.options = loss, compression, options
-        self.rng, self.trace = rng, trace
-        # This is the squared norm of the other modes' columns in an average component. A ridge in
-        # this unit does not depend on the data's scale.
-        self.ridge_unit = (loss.sq_norm / options.rank) ** (1 - 1 / len(loss.blocks[0])) or 1.0
-        ridge = (options.alpha or 0.0) * self.ridge_unit
-        self.problem = Problem(loss, options.constraints, ridge, loss.eps)
-        self.budget = Budget.of(options, self.problem)
+    def with_options(self, **changes: Any) -> "Job":
+        """Return the job with other options."""
+        return replace(self, options=replace(self.options, **changes))
 
-    def with_mild_ridge(self, sq_residual: float) -> Problem:
-        """Pose the problem with a ridge that vanishes with the residual, or the user's own."""
-        share = min(sq_residual / (self.loss.sq_norm or 1.0), 1.0)
-        mild = policy.MILD_RIDGE * min(share, 1 - share) * self.ridge_unit
-        return replace(self.problem, ridge=max(self.problem.ridge, 0 if self.loss.solver else mild))
+    def aside(self, problem: Problem, **changes: Any) -> "Job":
+        """Return a job for another problem, whose course is not recorded."""
+        trace = Trace(problem.terms[0].data.tensor)
+        return replace(self.with_options(**changes), posed=problem, trace=trace)
 
-    def on_data(self, core: Projection, sq_residual: float) -> float:
-        """Estimate the loss from a residual in a core. The cores know nothing of any weights."""
-        whole = self.compression.sq_norm or self.loss.sq_norm or 1.0
-        return max(whole - core.tensor.sq_norm + sq_residual, 0.0) * (self.loss.sq_norm / whole)
+    @cached
+    def ridge_unit(self) -> float:
+        """The squared norm of the other modes' columns in an average component of a term.
+
+        A ridge in this unit does not depend on the data's scale.
+        """
+        terms = self.posed.terms
+        size = self.posed.sq_norm / (self.options.rank * len(terms))
+        return size ** (1 - 1 / len(terms[0].modes)) or 1.0
+
+    @cached
+    def problem(self) -> Problem:
+        """The user's problem, which has no ridge if that is left to us."""
+        return self.with_ridge(self.options.alpha or 0.0)
+
+    @cached
+    def budget(self) -> Budget:
+        """The effort. Larger data get more, since every read of them takes longer too."""
+        options = self.options
+        product = self.posed.product_cost(options.rank + policy.OVERSAMPLE)
+        search = max(policy.SEARCH_BUDGET, policy.SEARCH_PRODUCTS * product)
+        core, sweeps = search * policy.CORE_SHARE, options.max_iter * policy.CONVERGE_FACTOR
+        if options.refine == "converge":
+            return Budget(search * policy.CONVERGE_FACTOR, inf, inf, sweeps, settles=True)
+        if options.refine == "auto":
+            refine = search * policy.REFINE_FACTOR * self.strategy.budget_factor
+            return Budget(search, core, refine, sweeps, settles=True)
+        return Budget(search, core, inf, int(options.refine), settles=False)
+
+    def with_ridge(self, alpha: float) -> Problem:
+        """Pose the problem with a ridge in the unit of `alpha`."""
+        return replace(self.posed, ridge=alpha * self.ridge_unit) if alpha else self.posed
+
+    def mild_alpha(self, deviance: float) -> float:
+        """Return a ridge that vanishes with the deviance, or the user's own if that is stronger."""
+        share = min(deviance / (self.posed.sq_norm or 1.0), 1.0) * self.posed.has_equations
+        # Every term penalises the scores, so the terms share the ridge.
+        mild = policy.MILD_RIDGE * min(share, 1 - share) / len(self.posed.terms)
+        return max(self.options.alpha or 0.0, mild)
 
     def alpha(self, problem: Problem) -> float:
         """Return a problem's ridge in the unit of `alpha`."""
@@ -180,6 +195,6 @@ class Job:
         most = self.options.max_iter * policy.CONVERGE_FACTOR
         return int(np.clip(operations / sweep_cost(problem, self.options.rank), 1, most))
 
-    def record(self, stage: str, sq_residual: float, reason: str) -> None:
+    def record(self, stage: str, deviance: float, reason: str) -> None:
         """Note in the trace where a stage ended, and why."""
-        self.trace.record(stage, self.loss.relative_fit(sq_residual), reason)
+        self.trace.record(stage, self.posed.relative_fit(deviance), reason)

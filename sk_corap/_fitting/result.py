@@ -1,97 +1,95 @@
-"""Put a fit in its published form: sorted weights, unit columns, and the data's units."""
+"""Finish a fit: solve for the scores as `transform` would, and put the components in order."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra.matrices import TINY, double, times_gram
+from .._algebra.matrices import column_norms, times_gram, unit_columns
 from .._algebra.models import component_weights, leading_phase, standard_form
-from .._constraints import FREE, Constraint, Constraints, PartlyFixed, signed_modes
-from .._losses import Loss
-from .._losses.scores import in_units_of_data, least_eigenvalue
-from .._solvers.problem import Problem, Solution
-from .._sources.decoding import times_power_of_two
+from .._penalties import Penalties, signed_modes
+from .._problem import Problem, of_modes
+from .._scoring import SampleFit, TermEquations, fit_samples
 from .._typing import Array, Factors
+from .job import Fit, Job
 
 
 @dataclass(frozen=True)
-class Model:
-    """A finished model.
+class Result:
+    """A finished model in the problem's units, with its components in their published order.
 
     Attributes
     ----------
-    weights, units : ndarray, list of ndarray
-        In the data's units and precision.
-    scaled : list of ndarray
-        The same components in the same order, at the scan's scale.
-    sq_residual : float
-        At the scan's scale.
-    equations : tuple of ndarray or None
-        The samples' normal equations ``scaled[0] @ grams = rhs``, where the last read gave them.
-    by_sample : bool
-        Whether each sample was fitted on its own, with no constraint that ties it to the others.
+    problem : Problem
+        The user's, on the whole data.
+    samples : SampleFit
+        The model, whose scores carry the components' sizes, and its measures.
+    has_scores : bool
+        Whether those scores are what `transform` would give.
     """
 
-    weights: Array
-    units: Factors
-    scaled: Factors
-    sq_residual: float
-    equations: tuple[Array, Array] | None
-    by_sample: bool = True
-
-    @property
-    def has_scores(self) -> bool:
-        """Whether the samples' factor is what `transform` would give."""
-        return self.equations is not None and self.by_sample
+    problem: Problem
+    fit: Fit
+    samples: SampleFit
+    has_scores: bool
 
 
-def finish(loss: Loss, fit: Solution, constraints: Constraints) -> Model:
-    """Solve for the samples as `transform` would, and standardise the model."""
-    tensor, samples = loss.tensor, constraints.get(0, FREE)
-    factors, residual, equations = fit.factors, fit.step.sq_residual, fit.step.equations
-    if equations is None and fit.history and (precise := loss.for_sweeps(factors, 0.0)).is_exact:
-        equations = precise.equations(factors, 0)
-        residual = Problem(precise).sq_residual(factors, equations, mode=0)
-    if equations is not None and samples.by_row:
-        factors, residual = _rescored(loss, factors, equations, residual, samples)
-    order = np.argsort(-component_weights(factors), kind="stable")
-    if any(constraint.keeps_places for constraint in constraints.values()):
-        order = np.arange(len(order))  # the user knows the components by their places
-    factors = [factor[:, order] for factor in factors]
-    weights, units = standardized(factors, constraints)
-    weights = in_units_of_data(weights, tensor.decoder.exponent, np.finfo(tensor.dtype).dtype)
-    units = [unit.astype(tensor.dtype, order="C") for unit in units]
-    equations = equations and (equations[0][:, order], equations[1][..., order[:, None], order])
-    return Model(weights, units, factors, residual, equations, samples.by_row)
+def finish(job: Job, fit: Fit) -> Result:
+    """Give the model its published form."""
+    problem, solution = job.posed, fit.refined
+    equations = _last_equations(problem, fit)
+    factors, changes = _with_sizes_in_scores(problem, solution.factors)
+    factors = job.strategy.oriented(problem, factors)
+    known = [
+        each and (each[0] * change, each[1] * change * change[:, None])
+        for each, change in zip(equations, changes)
+    ]
+    samples = fit_samples(problem, factors, known)
+    is_free = any(known) or not samples.is_one_solve
+    has_scores = is_free and problem.penalty(0).by_row
+    if not has_scores:
+        samples.scores = factors[0]
+    if samples.is_one_solve and not problem.is_coupled:
+        _measure_without_reads(samples, factors[0], fit, known[0])
+    order = np.argsort(-column_norms(samples.scores), kind="stable")
+    # The user may know the components by their places.
+    return Result(
+        problem, fit, samples if problem.keeps_places else samples.sorted(order), has_scores
+    )
 
 
-def with_scores(loss: Loss, model: Model, scores: Array | None, own: Array) -> Model:
-    """Publish other `scores`, and measure the model by `loss` with `own` as that tensor's scores.
+def standard_forms(problem: Problem, factors: Factors) -> list[tuple[Array, Factors]]:
+    """Split each term's model into weights and unit columns, with the same scores in all.
 
-    Both are in the data's units. The components keep their order.
+    The scores take up a component's sign, so that its loadings lead with a positive entry in the
+    term where it is largest. In the other terms, the first free mode takes it up.
     """
-    weights, units, dtype = model.weights, model.units, double(model.units[0].dtype)
-    own = times_power_of_two(own.astype(dtype), loss.tensor.decoder.exponent)
-    factors = [own, *(unit.astype(dtype) for unit in units[1:])]
-    if scores is not None:
-        peaks = np.where(scores.any(axis=0), np.abs(scores).max(axis=0), 1)  # squares may overflow
-        sizes, (first,) = standard_form([scores.astype(dtype) / peaks], None)
-        weights = (sizes * peaks).astype(weights.dtype)
-        units = [first.astype(units[0].dtype), *units[1:]]
-    problem = Problem(loss.for_sweeps(factors, 0.0))
-    equations = problem.loss.equations(factors, 0)
-    residual = problem.sq_residual(factors, equations)
-    return Model(weights, units, factors, residual, equations, model.by_sample)
+    if problem.has_profiles:  # The signs were chosen before the samples were fitted.
+        return [(column_norms(factors[0]), [unit_columns(factors[0]), *factors[1:]])]
+    penalties = [of_modes(problem.penalties, term.modes) for term in problem.terms]
+    forms = [standardized(*each) for each in zip(problem.parts(factors), penalties)]
+    if len(forms) == 1:
+        return forms
+    signed = [[m for m in signed_modes(len(u), own) if m] for (_, u), own in zip(forms, penalties)]
+    # A term with no free mode cannot take up a sign, and so it has the say.
+    claims = [weights + (0 if modes else np.inf) for (weights, _), modes in zip(forms, signed)]
+    leading = np.argmax(claims, axis=0)
+    scores = np.column_stack([forms[at][1][0][:, r] for r, at in enumerate(leading)])
+    for (_, units), modes in zip(forms, signed):
+        phases = leading_phase(np.sum(units[0] * scores.conj(), axis=0, keepdims=True))
+        units[0] = scores
+        for mode in modes[:1]:
+            units[mode] = units[mode] * phases
+    return forms
 
 
-def standardized(factors: Factors, constraints: Constraints) -> tuple[Array, Factors]:
+def standardized(factors: Factors, penalties: Penalties) -> tuple[Array, Factors]:
     """Split off the weights, and choose the signs of those modes that are free to change theirs."""
     weights, units = standard_form(factors, None)
-    signed = signed_modes(len(units), constraints)
-    for mode, constraint in constraints.items():
-        units[mode] = constraint.published(units[mode], weights)
-        if signed and isinstance(constraint, PartlyFixed) and constraint.rest.any_sign:
-            phase = np.where(constraint.known, 1, leading_phase(units[mode]))
+    signed = signed_modes(len(units), penalties)
+    for mode, penalty in penalties.items():
+        units[mode] = penalty.published(units[mode], weights)
+        if signed and (turning := penalty.turning_columns) is not None:
+            phase = np.where(turning, leading_phase(units[mode]), 1)
             units[mode], units[signed[0]] = units[mode] * phase.conj(), units[signed[0]] * phase
     if signed:
         for mode, unit in zip(signed, standard_form([units[mode] for mode in signed], 0)[1]):
@@ -99,23 +97,61 @@ def standardized(factors: Factors, constraints: Constraints) -> tuple[Array, Fac
     return weights, units
 
 
-def _rescored(
-    loss: Loss,
-    factors: Factors,
-    equations: tuple[Array, Array],
-    sq_residual: float,
-    constraint: Constraint,
-) -> tuple[Factors, float]:
-    (rhs, grams), tensor = equations, loss.tensor
-    norms = component_weights(factors[1:])
-    inverse = (norms > TINY) / np.maximum(norms, TINY)
-    cutoff = least_eigenvalue(len(norms), tensor.dtype)
-    scores = constraint.solve(rhs * inverse, grams * inverse * inverse[:, None], cutoff) * inverse
-    change = scores - factors[0]
-    gain = np.vdot(change, 2 * (rhs - times_gram(factors[0], grams)) - times_gram(change, grams))
-    factors, eps = [scores, *factors[1:]], float(np.finfo(tensor.dtype).eps)
+def _last_equations(problem: Problem, fit: Fit) -> TermEquations:
+    """Return the scores' equations for the fit's model, unless they would cost too much.
+
+    The last sweep has usually left them at hand, or else the products that give them.
+    """
+    solution, unknown = fit.refined, [None] * len(problem.terms)
+    if not (problem.is_least_squares and solution.history) or problem.has_profiles:
+        return unknown
+    if solution.step.equations is not None and not problem.is_coupled:
+        return [solution.step.equations]
+    precise = problem.for_sweeps(solution.factors, 0.0)
+    if precise.is_bounded and not problem.is_coupled:
+        return unknown
+    terms = (problem if precise.is_bounded else precise).terms
+    return [term.equations(term.part(solution.factors), term.modes.index(0)) for term in terms]
+
+
+def _with_sizes_in_scores(problem: Problem, factors: Factors) -> tuple[Factors, list[Array]]:
+    """Give each component's loadings norm 1 over all terms, and clear those of rounding errors.
+
+    Also return what that has multiplied each term's loadings by.
+    """
+    cleared = problem.cleared(factors)
+    factors = [cleared[at] if problem.penalty(at).by_row else f for at, f in enumerate(factors)]
+    norms = np.array(
+        [component_weights([factors[at] for at in term.modes if at]) for term in problem.terms]
+    )
+    least = [[30 * problem.eps * term.sq_norm**0.5 or np.inf] for term in problem.terms]
+    kept = norms * (norms * column_norms(factors[0]) > least)
+    sizes = np.hypot.reduce(kept, axis=0)
+    shares = kept / np.where(sizes > 0, sizes, 1)
+    result = [factors[0] * sizes]
+    for term, share in zip(problem.terms, shares):
+        first, *others = (unit_columns(factors[at]) for at in term.modes if at)
+        result += [first * share, *(other * (sizes > 0) for other in others)]
+    return result, list(shares / np.where(norms > 0, norms, 1))
+
+
+def _measure_without_reads(
+    samples: SampleFit, before: Array, fit: Fit, equations: tuple[Array, Array] | None
+) -> None:
+    """Measure the scores of one tensor from the fit's own deviance, which was that `before`."""
+    problem, deviance = samples.problem, fit.refined.deviance
+    data, factors = problem.terms[0].data, samples.factors
+    if equations is None:
+        samples.deviances = np.array([deviance])
+        if (costs := data.quick_removal_costs(factors)) is not None:
+            samples.removal_costs = np.maximum(costs, 0)[None]
+        return
+    (rhs, grams), change = equations, samples.scores - before
+    gain = np.vdot(change, 2 * (rhs - times_gram(before, grams)) - times_gram(change, grams)).real
     # Scores move far where components are redundant, and the gain is then mostly rounding error.
-    doubt = eps * loss.sq_norm**0.5 * float(np.linalg.norm(change * norms))
-    if doubt > max(1e-5 * sq_residual, (10 * eps) ** 2 * loss.sq_norm):
-        return factors, loss.in_double().sq_residual(factors)
-    return factors, max(sq_residual - float(gain.real), 0.0)
+    eps = max(problem.eps, problem.data_eps)
+    doubt = eps * problem.sq_norm**0.5 * float(np.linalg.norm(change))
+    if doubt > max(1e-5 * deviance, (10 * eps) ** 2 * problem.sq_norm):
+        samples.deviances = np.array([data.in_double().sq_residual(factors)])
+    elif fit.refined.step.equations is not None:
+        samples.deviances = np.array([max(deviance - float(gain), 0.0)])

@@ -9,18 +9,21 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from math import ceil, inf
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .. import _policy as policy
 from .._algebra.models import congruence
-from .._constraints import FREE, make_feasible
-from .._solvers import compiled
-from .._solvers.problem import Problem, Solution, Stop
-from .._solvers.solve import solve, sweep_cost
+from .._penalties import FREE, make_feasible
+from .._problem import Problem
+from .._solvers import Solution, Stop, is_compiled, solve, sweep_cost
+from .._solvers.compiled import is_built
 from .._sources.threads import borrowed_threads, ordered_map
 from .._typing import Factors
+
+if TYPE_CHECKING:
+    from .strategy import Strategy
 
 Result = TypeVar("Result")
 
@@ -44,7 +47,7 @@ def side_by_side(
 ) -> list[Result]:
     """Share independent runs among threads, if their sweeps outlast the Python around them."""
     is_long = policy.TRIAL_SWEEPS * sweep_cost(problem, rank) > 5 * policy.PYTHON_COST
-    if not (is_long and compiled.can_solve(problem) and compiled.is_built()):
+    if not (is_long and is_compiled(problem) and is_built()):
         return [run(item) for item in items]
     with borrowed_threads() as n_threads, closing(ordered_map(run, items, n_threads)) as results:
         return list(results)
@@ -61,14 +64,21 @@ class Search:
         Whether the budget buys enough trials to be of use. A higher rank needs more of them.
     """
 
-    def __init__(self, problem: Problem, rank: int, budget: float, rng: np.random.Generator):
+    def __init__(
+        self,
+        problem: Problem,
+        strategy: "Strategy",
+        rank: int,
+        budget: float,
+        rng: np.random.Generator,
+    ):
+        self._strategy = strategy
         self.problem, self.rank, self.budget, self._rng = problem, rank, budget, rng
         self.optima: list[Optimum] = []
         self.n_trials = 0
         # While the rank changes, only what holds for single rows can be kept, such as signs.
-        signs = {m: c.for_rows for m, c in problem.constraints.items() if c.for_rows is not FREE}
-        self._loose = replace(problem, constraints=signs)
-        self._keeps_places = any(each.keeps_places for each in problem.constraints.values())
+        signs = {m: c.for_rows for m, c in problem.penalties.items() if c.for_rows is not FREE}
+        self._loose = replace(problem, penalties=signs)
         n_trials = budget / sweep_cost(problem, rank) / policy.TRIAL_SWEEPS
         self.is_affordable = n_trials >= trials_needed(rank)
         # Where sweeps are dear, a trial makes do with fewer of them.
@@ -100,15 +110,13 @@ class Search:
 
     def repair(self) -> None:
         """Swap in the terms that the best model has lost, for as long as that helps."""
-        for _ in range(0 if self._keeps_places else self.rank):
+        for _ in range(0 if self.problem.keeps_places else self.rank):
             best = self.optima[0].solution
-            swapped = self.problem.loss.with_lost_terms(
-                best.factors, best.step.sq_residual, self._rng
-            )
+            swapped = self._strategy.with_lost_terms(self.problem, best, self._rng)
             if swapped is None:
                 return
             self.n_trials += 1
-            start = make_feasible(swapped, self.problem.constraints)
+            start = make_feasible(swapped, self.problem.penalties)
             solution = solve(self.problem, start, Stop(3 * policy.FIRST_SWEEPS, policy.START_TOL))
             if not self._add(Optimum(solution, "regrown"), 0):
                 return
@@ -128,7 +136,7 @@ class Search:
 
         Their number does not depend on that of the threads, and so neither does the result.
         """
-        count = len(policy.TRIALS) if compiled.can_solve(self.problem) and self.optima else 1
+        count = len(policy.TRIALS) if is_compiled(self.problem) and self.optima else 1
         numbers, seeds = (
             range(self.n_trials, self.n_trials + count),
             self._rng.integers(2**63, size=count),
@@ -156,30 +164,30 @@ class Search:
         """Sweep a start on a first problem, and halve its surplus components until none is left."""
         loose, rank, cost = self._loose, self.rank, 0
         while n_sweeps:
-            width, start = factors[0].shape[1], make_feasible(factors, loose.constraints)
+            width, start = factors[0].shape[1], make_feasible(factors, loose.penalties)
             solution = solve(problem, start, Stop(n_sweeps, policy.TRIAL_TOL))
             cost += len(solution.history) * sweep_cost(problem, width) + policy.PYTHON_COST
-            factors = loose.loss.pruned(solution.factors, width := (width + rank) // 2)
+            factors = self._strategy.pruned(loose, solution.factors, width := (width + rank) // 2)
             n_sweeps, problem = policy.FIRST_SWEEPS * (width > rank), loose
         return self._finished(factors, name, cost)
 
     def _proposed(self, number: int, rng: np.random.Generator) -> tuple[str, Factors]:
-        loss, rank = self.problem.loss, self.rank
+        strategy, rank = self._strategy, self.rank
         name, share, width = policy.TRIALS[number % len(policy.TRIALS)]
         if not self.optima:
             name, share, width = "pruned", 0, policy.LONE_TRIAL_WIDTH
-        if self._keeps_places:
+        if self.problem.keeps_places:
             name, share, width = "random", 0, 1
         kept, width = rng.permutation(rank)[: int(share * rank)], ceil(width * rank)
         if not len(kept):
-            return name, loss.draw(width, rng)
+            return name, strategy.draw(self.problem, width, rng)
         best = [factor[:, kept] for factor in self.optima[0].solution.factors]
-        return name, loss.grown(best, width - len(kept), rng)
+        return name, strategy.grown(self.problem, best, width - len(kept), rng)
 
     def _finished(self, factors: Factors, name: str, cost: int = 0) -> tuple[Optimum, int]:
         problem, most = self.problem, self._n_sweeps // (1 if self.is_affordable or not cost else 4)
         stop = Stop(most, policy.TRIAL_TOL)
-        solution = solve(problem, make_feasible(factors, problem.constraints), stop)
+        solution = solve(problem, make_feasible(factors, problem.penalties), stop)
         cost += len(solution.history) * sweep_cost(problem, self.rank) + policy.PYTHON_COST
         return Optimum(solution, name), cost
 
@@ -203,6 +211,6 @@ class Search:
         gap = abs(first.loss - second.loss)
         if gap <= slack or gap > policy.CLOSE_OPTIMUM * first.loss:
             return gap <= slack
-        parts = zip(*(self.problem.loss.parts(each.factors) for each in (first, second)))
+        parts = zip(*(self.problem.parts(each.factors) for each in (first, second)))
         cosines = np.max([np.abs(congruence(*pair)) for pair in parts], axis=0)
         return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > policy.SIMILAR)

@@ -5,41 +5,29 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.models import cosines, degrees_of_freedom, error_shares
-from .._losses import Projected
-from .._solvers.als import als_sweep
-from .._solvers.problem import Problem, Solution, Step, Stop
-from .._solvers.solve import solve
+from .._algebra.models import cosines
+from .._data import Core
+from .._problem import Problem
+from .._solvers import Solution, Step, Stop, solve
+from .._solvers.als import ALS, als_sweep
 from .._typing import Factors
-from .job import Job, Start
+from .job import Job
 
 
 def sweep(job: Job, problem: Problem, factors: Factors, stop: Stop) -> Solution:
     """Sweep until the gain is lost in the noise, if `stop` names any, or else is below `tol`."""
-    if problem.loss.solver:
+    if ALS.refusal(problem) is not None:
         return solve(problem, factors, stop)
     step = _with_partial(job, problem, factors) if stop.noise else als_sweep(problem, factors)
-    first = Solution(step, [step.sq_residual], "max_iter")
-    if stop.tol and step.sq_residual <= problem.rounding:
+    first = Solution(step, [step.deviance], "max_iter")
+    if stop.tol and step.deviance <= problem.rounding:
         return replace(first, stop_reason="exact")
     if stop.tol and step.gain <= (stop.noise or stop.tol * step.loss):
         return replace(first, stop_reason="noise" if stop.noise else "tol")
     if stop.most == 1:
         return first
-    more = replace(stop, most=stop.most - 1, rest=policy.REST if stop.noise else stop.rest)
+    more = replace(stop, most=stop.most - 1, movement=policy.REST if stop.noise else stop.movement)
     return first.followed_by(solve(problem, step.factors, more))
-
-
-def lost_in_noise(job: Job, start: Start) -> float:
-    """Return the gain of a sweep that is too small to matter under white noise.
-
-    The noise leaves a squared error of ``parameters x variance`` in the best model anyway. Where a
-    few weak components hold most of that error, only their parameters count.
-    """
-    tensor, rank = job.loss.tensor, job.options.rank
-    share = policy.SHARE_OF_NOISE * degrees_of_freedom(tensor.shape, rank) / tensor.n_observed
-    share *= min(1, 1.5 / (rank * error_shares(start.factors).max()))
-    return min(share, job.options.tol) * start.sq_residual
 
 
 def is_collinear(factors: Factors) -> bool:
@@ -55,11 +43,11 @@ def _with_partial(job: Job, problem: Problem, factors: Factors) -> Step:
     Y has the other modes at full size, so they are updated there. The sweep over the tensor then
     begins at the shared mode, which can save one of its two reads.
     """
-    partial, order = job.compression.partial, problem.loss.order
-    if partial is None or len(partial.bases) > 1 or not problem.loss.complete:
+    partial, order = job.problem.compression.partial, problem.order
+    if partial is None or len(partial.bases) > 1 or not problem.is_complete:
         return als_sweep(problem, factors)
     (shared,) = partial.bases
-    on_partial = replace(problem, loss=Projected(partial))
+    on_partial = problem.with_terms([problem.terms[0].changed(data=Core(partial))])
     factors = als_sweep(on_partial, factors, [mode for mode in order if mode != shared]).factors
     if not shared:  # The samples come last in a sweep, but have the most to gain.
         return als_sweep(problem, als_sweep(problem, factors, [0]).factors)
@@ -69,7 +57,7 @@ def _with_partial(job: Job, problem: Problem, factors: Factors) -> Step:
         return step
     # The shared mode's own gain is large, and says nothing of what is left. The skipped modes were
     # fitted on Y like the samples, and so would gain like them.
-    lengths = problem.loss.shape
+    lengths = problem.shape
     return replace(
         step, gain=step.last_gain * max(1, sum(lengths[m] for m in skipped) / lengths[0])
     )

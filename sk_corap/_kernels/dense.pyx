@@ -1,7 +1,7 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Many sweeps of alternating least squares (ALS) on dense arrays that share a factor.
 
-This is the compiled form of `_solvers/als.py` and of the loop in `_solvers/solve.py`,
+This is the compiled form of `_solvers/als.py` and of the loop in `_solvers/base.py`,
 which explain the method. `_solvers/compiled.py` checks the input and lays it out.
 
 A factor is stored one column after another, so that the inner loops run along a mode.
@@ -42,7 +42,7 @@ def use_thin_products(bint wanted):
 use_thin_products(True)
 
 cdef double TINY = 1e-150
-cdef double DORMANT = 1e-48  # as in `_losses/coupled.py`
+cdef double DORMANT = 1e-48  # as in `_problem/scaling.py`
 # The loop looks for an interrupt after about this many operations.
 cdef double POLL_OPERATIONS = 1e8
 
@@ -575,7 +575,7 @@ cdef class Model:
         return total
 
     cdef double balance_chain(self, index r, double negligible) noexcept nogil:
-        """Balance one component of several arrays, as `Coupled.balanced` explains."""
+        """Balance one component of several arrays, as `_problem/scaling.py` explains."""
         cdef double total = 0, even = 0, penalty = 0
         self.measure(r, &total, &even, &penalty)
         self.penalty += penalty

@@ -1,5 +1,5 @@
 # The step that PARAFAC2 adds to a sweep. `dense.pyx` includes this file, and
-# `_losses/parafac2.py` and `_sources/rows.py` do the same in NumPy.
+# `_data/ragged.py` and `_sources/rows.py` do the same in NumPy.
 
 # A smaller score, as a share of its sample's largest, would leave its profile to rounding.
 cdef double LEAST_SCORE = 1e-8

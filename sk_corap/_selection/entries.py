@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fitting.driver import Method
-from .._fitting.job import Fit, Options
+from .._fitting.job import Fit
+from .._models import Plan
 from .._policy import FIRST_SWEEPS
 from .._sources.tensor import Tensor
 from .choice import Choice, by_error
-from .fits import Fits, may_stop_early
-from .folds import Fold, Plan, folds_of
+from .fits import Fits
+from .folds import Dealing, Fold, folds_of
 from .policy import SAME_ERROR
 
 
@@ -28,18 +28,17 @@ class _Trial(NamedTuple):
 
 def cross_validate(
     tensor: Tensor,
-    method: Method,
-    options: Options,
-    ranks: list[int],
     plan: Plan,
+    ranks: list[int],
+    dealing: Dealing,
     rng: np.random.Generator,
 ) -> Choice:
     """Choose the rank that predicts the held-out entries best."""
 
     def run(whole: Tensor) -> tuple[Choice, Fits, Fit]:
-        errors = np.empty((plan.n_folds, len(ranks)))
-        for at, fold in enumerate(folds_of(whole, plan, method, options, rng)):
-            whole.source.progress.stage(f"holding out fold {at + 1} of {plan.n_folds}")
+        errors = np.empty((dealing.n_folds, len(ranks)))
+        for at, fold in enumerate(folds_of(whole, dealing, plan, rng)):
+            whole.source.progress.stage(f"holding out fold {at + 1} of {dealing.n_folds}")
             trials = _path(fold, ranks)
             errors[at] = [trials[rank].error for rank in ranks]
         choice = by_error(ranks, errors)
@@ -67,7 +66,7 @@ def _path(fold: Fold, ranks: list[int]) -> dict[int, _Trial]:
         return _Trial(model, fold.error(model.refined.factors))
 
     fits = fold.fits
-    if not may_stop_early(fits.options, fits.loss):
+    if not fits.may_stop_early:
         return {rank: tried(fits.fit(rank)) for rank in ranks}
     trials: dict[int, _Trial] = {}
     for rank in ranks:

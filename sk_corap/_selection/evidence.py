@@ -7,16 +7,15 @@ from math import inf
 import numpy as np
 
 from .._algebra.models import component_weights, most_opposed
-from .._fitting import diagnostics
+from .._analysis.consistency import core_consistency, weights_in_samples
 from .._fitting.job import Fit
 from .._fitting.noise import noise_level
-from .._solvers.problem import Solution
-from .._trace import relative_fit
+from .._solvers import Solution
 from .._typing import Factors
 from ..metrics import factor_match_score
 from . import choice
 from .choice import Choice
-from .fits import Fits, may_stop_early
+from .fits import Fits
 from .policy import FURTHER_TERMS
 from .significance import gains_and_ceilings, rounding
 
@@ -41,10 +40,10 @@ def weakest(fits: Fits, model: Solution, lower: Mapping[int, float]) -> tuple[fl
 
     `lower` has the squared residuals of any lower ranks that have been fitted.
     """
-    factors, residual = model.factors, model.step.sq_residual
+    factors, residual = model.factors, model.deviance
     rank = factors[0].shape[1]
     if rank > 1 and rank - 1 not in lower:
-        lower = {**lower, rank - 1: fits.pruned(factors).refined.step.sq_residual}
+        lower = {**lower, rank - 1: fits.pruned(factors).refined.deviance}
     # Two halves of one term can each seem useful. Their gain over a lower rank tells the truth.
     most = min(((more - residual) / (rank - less) for less, more in lower.items()), default=inf)
     gains, ceilings = gains_and_ceilings(fits.tensor, factors, residual, most)
@@ -55,14 +54,14 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
     """Fit and measure every rank. Return the choice, and its model."""
     rows: list[Row] = []
     models: dict[int, Solution] = {}
-    may_hurry = may_stop_early(fits.options, fits.loss)
+    may_hurry = fits.may_stop_early
     for rank in ranks:
         fits.tensor.source.progress.stage(f"trying rank {rank}")
         # Past a rank that is plainly too high, a search would only sort the noise.
         is_past = bool(rows) and max(rows[-1]["weakest"], rows[-1]["leftover"]) <= 1
         fit = fits.trial(rank) if is_past and may_hurry else fits.fit(rank)
         model = fit.refined
-        row = _measure(fits, fit, {less: m.step.sq_residual for less, m in models.items()})
+        row = _measure(fits, fit, {less: m.deviance for less, m in models.items()})
         row["stability"] = _stability(model, (fits.trial(rank, False) for _ in range(n_restarts)))
         if choice.lacks_only_stability(row):
             row["stability"] = _stability(model, (fits.restart(rank) for _ in range(n_restarts)))
@@ -75,7 +74,7 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
 
 def _measure(fits: Fits, fit: Fit, lower: Mapping[int, float]) -> Row:
     model = fit.refined
-    tensor, factors, residual = fits.tensor, model.factors, model.step.sq_residual
+    tensor, factors, residual = fits.tensor, model.factors, model.deviance
     rank = factors[0].shape[1]
     least_gain, least_ratio = weakest(fits, model, lower)
     terms = _further_terms(fits, factors, residual)
@@ -87,11 +86,11 @@ def _measure(fits: Fits, fit: Fit, lower: Mapping[int, float]) -> Row:
         if ratio <= 1 and fits.has_room(rank + 1):
             # A term that resembles the others gains more once they give way to it.
             ratio = max(ratio, weakest(fits, fits.grown(factors).refined, {rank: residual})[1])
-    scaled = diagnostics.weights_in_samples(factors)
+    scaled = weights_in_samples(factors)
     return {
         "rank": rank,
-        "fit": relative_fit(residual, tensor.sq_norm),
-        "core_consistency": diagnostics.core_consistency(tensor, scaled),
+        "fit": fits.job.posed.relative_fit(residual),
+        "core_consistency": core_consistency(tensor, scaled),
         "stability": np.nan,
         "degeneracy": most_opposed(factors)[0],
         "ridge": fit.alpha if fits.options.alpha is None else 0.0,

@@ -1,29 +1,21 @@
 """Fit two halves of the samples apart, and compare their components."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from sklearn.base import clone
 
 from .._algebra.models import congruence, standard_form
-from .._estimators.base import BaseCPD
-from .._estimators.inputs import describe_input, open_tensor
-from .._estimators.poisson import PoissonCPD
-from .._fitting.verdict import diverging_components
-from .._kinds import open_array
-from .._labels import aligned
+from .._checks.verdict import diverging_components
+from .._models import Plan, Samples
 from .._policy import SIMILAR
-from .._sources.lazy import LazyTensor
-from .._sources.opening import as_array
+from .._progress import Progress
 from .._sources.threads import borrowed_threads
-from .._sparse.reading import sparse_part
-from .._sparse.tensor import SparseTensor
 from .._typing import Array, Factors
 from .._warnings import warn
 from ..exceptions import DegeneracyWarning, WeakComponentWarning
 from .evidence import weakest
-from .fits import Fits
+from .fits import Fits, job_on
 
 
 class _Half(NamedTuple):
@@ -35,31 +27,24 @@ class _Half(NamedTuple):
 
 
 def agreement(
-    X: Any, model: BaseCPD | PoissonCPD, n_splits: int, rng: np.random.Generator
+    samples: Samples, plan: Plan, n_splits: int, verbose: int, rng: np.random.Generator
 ) -> float:
     """Return the mean match of the halves' components, and warn of one that the mean hides."""
-    tensor = open_tensor(X, model.sample_shape)
-    if tensor.shape[0] < 2:
-        raise ValueError(f"split_half needs at least 2 samples, but X has {tensor.shape[0]}.")
-    described, X = describe_input(X, tensor), aligned(X)
-    if not isinstance(X, LazyTensor):
-        array = sparse_part(X) if isinstance(tensor, SparseTensor) else as_array(X)
-        X = array if isinstance(array, list) else LazyTensor(array)
+    if samples.count < 2:
+        raise ValueError(f"split_half needs at least 2 samples, but X has {samples.count}.")
 
     def fit(rows: Array) -> _Half:
-        rows = np.sort(rows)
-        samples = [X[row] for row in rows] if isinstance(X, list) else X[rows]
-        if isinstance(model, PoissonCPD):  # its noise is not that of least squares
-            return _Half(clone(model).fit(samples).factors_, np.inf, False)
-        half = open_array(samples, tensor.shape[1:])
-        with borrowed_threads(), model._progress(half):
-            fits = Fits(half, model._compress, model._options(half, described), rng)
-            found = (result := fits.fit(model.rank)).refined
+        half = samples.blocks[0].take(np.sort(rows))
+        with borrowed_threads(), Progress(verbose) as half.source.progress:
+            fits = Fits(job_on(half, plan, rng), plan)
+            found = (result := fits.fit(plan.rank)).refined
+            if not fits.job.posed.is_least_squares:
+                return _Half(found.factors, np.inf, False)
             needs_ridge = fits.options.alpha is None and result.alpha > 0
             diverges = needs_ridge or len(diverging_components(half, found.factors)) > 0
             return _Half(found.factors, weakest(fits, found, {})[1], diverges)
 
-    splits = (np.array_split(rng.permutation(tensor.shape[0]), 2) for _ in range(n_splits))
+    splits = (np.array_split(rng.permutation(samples.count), 2) for _ in range(n_splits))
     pairs = [(fit(first), fit(second)) for first, second in splits]
     matches = np.array([_matches(first.factors, second.factors) for first, second in pairs])
     _warn_of_surplus([half for pair in pairs for half in pair], matches)

@@ -25,7 +25,7 @@ def agreement(X: Any, model: PARAFAC2, n_splits: int, rng: np.random.Generator) 
     if (count := len(data.matrices)) < 2:
         raise ValueError(f"split_half needs at least 2 samples, but X has {count}.")
     # The halves have no labels, so the modes go by number.
-    model = clone(model).set_params(nonnegative=[*model._options(data).constraints])
+    model = clone(model).set_params(nonnegative=[*model._plan(model._open(X)).penalties])
 
     def loadings(samples: Array) -> Array:
         return model.fit([data.matrices[at] for at in np.sort(samples)]).loadings_

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._algebra.matrices import TINY, unit_columns
 from .._algebra.models import contributions, degrees_of_freedom, noise_ceiling
+from .._data import Dense
 from .._fitting.noise import noise_level
-from .._losses import LeastSquares
 from .._sources.tensor import Tensor
 from .._sources.variance import local_variance
 from .._sparse.tensor import SparseTensor
@@ -63,7 +63,7 @@ def _where_observed(tensor: Tensor, shares: Factors) -> tuple[Factors, Array | f
     """
     if not tensor.decoder.has_missing:
         return shares, 1.0
-    mask = LeastSquares(tensor.mask())
+    mask = Dense(tensor.mask())
     seen = [share * mask.mttkrp(shares, mode).real for mode, share in enumerate(shares)]
     total = seen[0].sum(axis=0)
     return [each / (total + TINY) for each in seen], total

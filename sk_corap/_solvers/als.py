@@ -12,22 +12,67 @@ from math import inf
 import numpy as np
 
 from .._algebra.matrices import times_gram
+from .._problem import Problem
 from .._typing import Factors
-from .problem import Problem, Step
+from .base import Solver, Step
+
+# Where a bound holds only nearby and a sweep has left that region, its curvature is multiplied by
+# these in turn.
+_CAUTIONS = (1.0, 4.0, 32.0, 1e3, 1e6)
+
+
+class AlternatingLeastSquares(Solver):
+    """Solves for one factor at a time. Another family is replaced by its bound in each sweep."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Refuse a problem whose factors cannot be solved for one at a time."""
+        if not problem.has_equations:
+            return "alternating least squares needs normal equations"
+        return "alternating least squares cannot bind profiles" if problem.binds_profiles else None
+
+    def steps(self, problem: Problem, start: Factors) -> Iterator[Step]:
+        """Sweep for ever."""
+        return als_steps(problem, start)
+
+
+ALS = AlternatingLeastSquares()
 
 
 def als_sweep(problem: Problem, start: Factors, modes: Sequence[int] = ()) -> Step:
-    """Update each mode in turn, or only some `modes`."""
-    loss, factors, gain, products = problem.loss, list(start), 0.0, {}
-    loss.before_sweep(factors)
-    for mode in modes or loss.order:
-        old, equations = factors[mode], loss.equations(factors, mode)
-        products[mode], gram = problem.penalized(factors, mode, equations)
-        new = problem.constraint(mode).update(old, products[mode], gram, problem.damping)
-        own_gain = float(np.vdot(new - old, 2 * products[mode] - times_gram(new + old, gram)).real)
+    """Update each factor in turn, or only some `modes`, so that the loss does not rise."""
+    if not all(term.family.has_global_bound for term in problem.terms):
+        return _checked_sweep(problem, start, modes)
+    bound = problem.bound(start)
+    problem.learn(bound, start[0].shape[1])
+    return _sweep(bound, start, modes)
+
+
+def _sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> Step:
+    factors, gain, products = list(start), 0.0, {}
+    for mode in modes or problem.order:
+        old, equations = factors[mode], problem.equations(factors, mode)
+        posed, penalty = problem.penalized(factors, mode, equations), problem.penalty(mode)
+        products[mode], new = posed.rhs, penalty.minimize(old, posed)
+        own_gain = float(np.vdot(new - old, 2 * posed.rhs - times_gram(new + old, posed.gram)).real)
+        if posed.strengths is not None:
+            own_gain += float(posed.strengths @ (penalty.value(old) - penalty.value(new)))
         factors[mode], gain = new, gain + own_gain
-    residual, penalty = problem.sq_residual(factors, equations, mode), problem.penalty(factors)
-    return Step(factors, residual, penalty, gain, own_gain, equations, products)
+    deviance = problem.quick_deviance(factors, equations, mode)
+    return Step(factors, deviance, problem.cost(factors), gain, own_gain, equations, products)
+
+
+def _checked_sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> Step:
+    """Sweep on ever steeper bounds, until the true loss falls."""
+    with np.errstate(over="ignore", invalid="ignore"):  # A step that overflows is taken back.
+        bound = problem.bound(start)
+        before = Step(start, bound.quick_deviance(start), problem.cost(start))
+        for caution in _CAUTIONS if before.loss < inf else ():
+            step = _sweep(bound if caution == 1 else problem.bound(start, caution), start, modes)
+            step = replace(step, deviance=problem.deviance(step.factors))
+            if step.loss <= before.loss + problem.doubt(start):
+                problem.learn(bound, start[0].shape[1])
+                return step
+    return before
 
 
 def als_steps(problem: Problem, start: Factors) -> Iterator[Step]:
@@ -54,7 +99,7 @@ def _balanced(problem: Problem, factors: Factors) -> Factors:
     """Balance the modes, and clear what is left of a component that the ridge has killed."""
     if problem.ridge and not (alive := problem.sq_weights(factors) > problem.rounding).all():
         factors = [factor * alive for factor in factors]
-    return problem.loss.balanced(factors)
+    return problem.balanced(factors)
 
 
 def _overshoots(start: Factors, new: Factors, earlier: Factors) -> bool:
@@ -65,4 +110,4 @@ def _pushed(problem: Problem, new: Factors, earlier: Factors, share: float) -> F
     if not share:
         return new
     pairs = enumerate(zip(new, earlier))
-    return [problem.constraint(mode).project(a + share * (a - b)) for mode, (a, b) in pairs]
+    return [problem.penalty(mode).project(a + share * (a - b)) for mode, (a, b) in pairs]

@@ -3,26 +3,41 @@
 from functools import cache
 from math import inf
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .. import _policy as policy
-from .._constraints import NONNEGATIVE
+from .._data import Arrays
 from .._kernels.interrupts import raise_if_cancelled
-from .._losses import Arrays, Coupled, Loss
+from .._penalties import NONNEGATIVE
+from .._problem import Problem, precision
 from .._typing import Array, Factors, Modes
 from .._warnings import warn
-from .problem import Problem, Solution, Step, Stop, precision
+from .als import AlternatingLeastSquares
+from .base import Solution, Step, Stop
 
 _LARGEST_INDEX = 2**31 - 1  # BLAS counts in 32 bits
 _LONGEST_RUN = 10**7  # The residual of every sweep is kept, and so needs room.
 
 
-def can_solve(problem: Problem) -> bool:
-    """Tell whether the problem is of a kind that the kernel knows."""
-    known = all(constraint is NONNEGATIVE for constraint in problem.constraints.values())
-    return known and bool(_arrays(problem.loss))
+class CompiledALS(AlternatingLeastSquares):
+    """Runs ALS with momentum and the test for rest, without returning to Python."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Refuse all but real least squares in memory, with free or non-negative factors."""
+        if any(penalty is not NONNEGATIVE for penalty in problem.penalties.values()):
+            return "the compiled sweeps know no other constraint than non-negativity"
+        if not all(term.arrays for term in problem.terms):
+            return "the compiled sweeps need real least squares in memory"
+        return super().refusal(problem)
+
+    def run(self, problem: Problem, start: Factors, stop: Stop) -> Solution:
+        """Run the kernel, or the same sweeps in NumPy if it was not built."""
+        return _run(problem, start, stop) if is_built() else super().run(problem, start, stop)
+
+
+COMPILED_ALS = CompiledALS()
 
 
 @cache
@@ -40,30 +55,29 @@ def is_built() -> bool:
     return True
 
 
-def solve(problem: Problem, start: Factors, stop: Stop) -> Solution:
-    """Run ALS with momentum and the test for rest, without returning to Python."""
+def _run(problem: Problem, start: Factors, stop: Stop) -> Solution:
     from .._kernels.dense import als
 
-    loss, rank = problem.loss, start[0].shape[1]
-    if len(start) != len(loss.shape):
-        raise ValueError(f"{len(start)} factors do not suit a tensor of shape {loss.shape}.")
-    each, samples = _arrays(loss), None
+    rank = start[0].shape[1]
+    if len(start) != len(problem.shape):
+        raise ValueError(f"{len(start)} factors do not suit a tensor of shape {problem.shape}.")
+    each, samples = [cast(Arrays, term.arrays) for term in problem.terms], None
     if each[0].are_projected:
         samples = each[0].values
         each = [each[0]._replace(values=np.empty((len(samples), rank, samples.shape[2])))]
     # The kernel takes the shared mode, which is factor 0, as the first of every array.
     layouts = [
-        _layout(arrays, start, tuple(sorted(block)), problem)
-        for arrays, block in zip(each, loss.blocks, strict=True)
+        _layout(arrays, start, tuple(sorted(term.modes)), problem)
+        for arrays, term in zip(each, problem.terms)
     ]
     values = _flat([arrays.values for arrays in each])
     weights = _flat([values[:0], *(a.weights for a in each if a.weights is not None)])
     eps = float(np.finfo(values.dtype).eps)
-    rounding = max(problem.rounding, (30 * eps) ** 2 * loss.sq_norm)
+    rounding = max(problem.rounding, (30 * eps) ** 2 * problem.sq_norm)
     settings = SimpleNamespace(
         rank=rank,
         samples=samples,
-        sq_norm=loss.sq_norm,
+        sq_norm=problem.sq_norm,
         n_grams=max(max(layout.weight_shape, default=1) for layout in layouts),
         ridge=problem.ridge,
         damping=max(problem.damping, 100 * eps**1.5),
@@ -72,14 +86,14 @@ def solve(problem: Problem, start: Factors, stop: Stop) -> Solution:
         precision=precision(eps),
         tol=stop.tol or np.nan,  # no gain is below NaN
         least_gain=max(rounding, stop.noise) if stop.tol else -inf,
-        rest=stop.rest,
+        rest=stop.movement,
         full_window=policy.REST_WINDOW,
         ceiling=stop.ceiling,
-        cost=loss.sweep_cost(rank),
+        cost=problem.sweep_cost(rank),
     )
     flat = np.concatenate([factor.T for factor in start], axis=None, dtype=np.float64)
     history = np.empty(min(stop.most, _LONGEST_RUN))
-    count, reason, penalty, gain = als(
+    count, reason, cost, gain = als(
         values,
         weights.astype(values.dtype, copy=False),
         layouts,
@@ -93,19 +107,12 @@ def solve(problem: Problem, start: Factors, stop: Stop) -> Solution:
         factors.append(flat[at : at + factor.size].reshape(rank, -1).T)
         at += factor.size
     # Near an exact fit the kernel's formula cancels, and leaves the error of the sum of squares.
-    if history[count - 1] <= max(eps, loss.eps) ** 0.5 * loss.sq_norm:
-        history[count - 1] = loss.sq_residual(factors)
+    if history[count - 1] <= max(eps, problem.eps) ** 0.5 * problem.sq_norm:
+        history[count - 1] = problem.deviance(factors)
     small_gain = "noise" if gain > rounding else "settled"
-    reasons = "max_iter", small_gain, "settled" if stop.rest < inf else "tol", "diverging"
-    step = Step(factors, float(history[count - 1]), penalty, gain)
+    reasons = "max_iter", small_gain, "settled" if stop.movement < inf else "tol", "diverging"
+    step = Step(factors, float(history[count - 1]), cost, gain)
     return Solution(step, history[:count].tolist(), reasons[reason])
-
-
-def _arrays(loss: Loss) -> list[Arrays]:
-    """Return the data of each block, or nothing if the kernel cannot take them all."""
-    if isinstance(loss, Coupled):
-        return loss.block_arrays
-    return [] if loss.arrays is None else [loss.arrays]
 
 
 def _flat(arrays: list[Array]) -> Array:
@@ -114,10 +121,10 @@ def _flat(arrays: list[Array]) -> Array:
     return filled[0].ravel() if len(filled) == 1 else np.concatenate(filled, axis=None)
 
 
-def _layout(arrays: Arrays, start: Factors, block: Modes, problem: Problem) -> Any:
+def _layout(arrays: Arrays, start: Factors, numbers: Modes, problem: Problem) -> Any:
     """Describe the arrays' shapes, and refuse any that do not go together."""
     values, weights, bases = arrays[:3]
-    rank, modes, factors = start[0].shape[1], range(values.ndim), [start[m] for m in block]
+    rank, modes, factors = start[0].shape[1], range(values.ndim), [start[m] for m in numbers]
     lengths = [len(bases[mode]) if mode in bases else values.shape[mode] for mode in modes]
     weight_shape = () if weights is None else weights.shape
     if not (
@@ -139,5 +146,5 @@ def _layout(arrays: Arrays, start: Factors, block: Modes, problem: Problem) -> A
         lengths=np.array(lengths, np.intp),
         bases=np.concatenate([np.empty(0), *held], axis=None),
         basis_starts=np.array(sizes, np.intp).cumsum(),
-        nonnegative=np.array([mode in problem.constraints for mode in block], np.intp),
+        nonnegative=np.array([mode in problem.penalties for mode in numbers], np.intp),
     )

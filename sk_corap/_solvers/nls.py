@@ -15,8 +15,9 @@ from .. import _policy as policy
 from .._algebra.matrices import TINY, solve_damped
 from .._algebra.models import gram as gram_of
 from .._algebra.models import hadamard
+from .._problem import Problem
 from .._typing import Array, Factors
-from .problem import Problem, Step
+from .base import Solver, Step
 
 _MOST_REJECTIONS = 12  # by then the damping has grown by 2^78
 
@@ -25,11 +26,13 @@ class Linearization:
     """The gradient and the Gramian at one point. Directions stack all the factors' rows."""
 
     def __init__(self, problem: Problem, factors: Factors) -> None:
-        loss, ends = problem.loss, accumulate(map(len, factors), initial=0)
+        ends = accumulate(map(len, factors), initial=0)
         self._rows = [slice(*span) for span in pairwise(ends)]
         self.point = np.concatenate(factors)
-        by_mode = {m: problem.penalized(factors, m, loss.equations(factors, m)) for m in loss.order}
-        equations = [by_mode[mode] for mode in range(len(factors))]
+        by_mode = {
+            m: problem.penalized(factors, m, problem.equations(factors, m)) for m in problem.order
+        }
+        equations = [by_mode[mode][:2] for mode in range(len(factors))]
         self.blocks = [gram for _, gram in equations]
         #: Minus the gradient of half the squared residual.
         self.descent = np.concatenate(
@@ -37,10 +40,10 @@ class Linearization:
         )
 
         self._tensors = []
-        for block, model in zip(loss.blocks, loss.parts(factors)):
+        for term, model in zip(problem.terms, problem.parts(factors)):
             grams, modes = [gram_of(factor) for factor in model], range(len(model))
             cross = np.array([[hadamard(grams, n, k) * (n != k) for k in modes] for n in modes])
-            spans = [self._rows[mode] for mode in block]
+            spans = [self._rows[mode] for mode in term.modes]
             self._tensors.append((model, [factor.conj() for factor in model], spans, cross))
 
     def split(self, stacked: Array) -> list[Array]:
@@ -69,21 +72,42 @@ class Linearization:
         return result
 
 
+class GaussNewton(Solver):
+    """Moves all factors at once, and so needs few iterations where sweeps would crawl."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Refuse a problem whose Gramian has no short form."""
+        if problem.is_plain:
+            return None
+        return "Gauss-Newton needs least squares without holes, weights or constraints"
+
+    def steps(self, problem: Problem, start: Factors) -> Iterator[Step]:
+        """Take steps for ever."""
+        return nls_steps(problem, start)
+
+
+GAUSS_NEWTON = GaussNewton()
+
+
+def _evaluated(problem: Problem, factors: Factors) -> Step:
+    return Step(factors, problem.quick_deviance(factors), problem.cost(factors))
+
+
 def nls_steps(problem: Problem, start: Factors) -> Iterator[Step]:
     """Take damped Gauss-Newton steps for ever. A step that raises the loss is tried shorter."""
-    best, damping = problem.evaluate(problem.loss.balanced(start)), None
+    best, damping = _evaluated(problem, problem.balanced(start)), None
     while True:
         local = Linearization(problem, best.factors)
         scale = max(float(block.diagonal().real.mean()) for block in local.blocks) + TINY
         if damping is None:
-            damping = scale * min(best.loss / (problem.loss.sq_norm + TINY), 1e-2)
+            damping = scale * min(best.loss / (problem.sq_norm + TINY), 1e-2)
         gain = 0.0
         for rejections in range(_MOST_REJECTIONS if best.loss > problem.rounding else 0):
             damping = max(damping, 1e-14 * scale)
             step, promised = _gauss_newton_step(local, damping)
-            if promised <= max(problem.rounding, problem.loss.eps * best.loss):
+            if promised <= max(problem.rounding, problem.eps * best.loss):
                 break
-            trial = problem.evaluate(local.split(local.point + step))
+            trial = _evaluated(problem, local.split(local.point + step))
             if trial.loss < best.loss:
                 gain = best.loss - trial.loss
                 damping *= max(1 / 3, 1 - (2 * min(gain / promised, 1) - 1) ** 3)

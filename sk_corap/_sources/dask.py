@@ -34,6 +34,8 @@ Bundle: TypeAlias = dict[Hashable, Pieces]
 class DaskSource(Source):
     """Sums the chunks' pieces in trees, so that only the reduced results reach the client."""
 
+    is_lazy = True
+
     def __init__(self, array: Any) -> None:
         super().__init__(array.shape, array.dtype)
         self._array = array

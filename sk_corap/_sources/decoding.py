@@ -22,6 +22,17 @@ def times_power_of_two(values: Array, exponent: int) -> Array:
     return values * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
 
 
+def in_units_of_data(values: Array, exponent: int, dtype: np.dtype) -> Array:
+    """Undo the scan's scaling by ``2**exponent``, and round to the data's precision."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = (times_power_of_two(values, -exponent) if exponent else values).astype(dtype)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"X is so large that the result overflows {dtype}. Divide X by a constant."
+        )
+    return values
+
+
 def zero_where_not(observed: Array, values: Array) -> Array:
     """Return a copy of `values` with zeros, even in place of NaN, outside `observed`."""
     if values.dtype.kind == "c":
@@ -52,6 +63,8 @@ class Decoder:
         with `model` for missing ones; or the values minus `model`, with 0 for missing ones.
     model : list of ndarray or None
         The factors that the last two views use.
+    may_rescale : bool
+        Whether a scan may choose an `exponent`. A loss may need the values in their own unit.
     """
 
     dtype: np.dtype
@@ -59,6 +72,7 @@ class Decoder:
     has_missing: bool = False
     view: Literal["values", "mask", "imputed", "residual"] = "values"
     model: Factors | None = None
+    may_rescale: bool = True
 
     def numbers(self, raw: Array) -> Array:
         """Convert and scale a block, with NaN for missing entries. It may be a view of `raw`."""

@@ -11,11 +11,11 @@ import numpy as np
 from .._algebra.dense import memory_order
 from .._memory import working_memory
 from .._typing import Array
-from .blocks import block_shape, tile
 from .containers.base import Container
 from .decoding import working_dtype
 from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe, new_output
 from .threads import borrowed_threads, ordered_map
+from .tiling import block_shape, tile
 
 _MEMORY_BLOCK = 2**19  # entries: a block and its converted copy stay in cache
 _STORED_BLOCK = 2**21  # entries: enough to hide the latency of a read

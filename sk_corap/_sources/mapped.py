@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
+from .._caching import cached
 from .._progress import Progress
 from .._typing import Array
 from .decoding import Decoder, working_dtype
@@ -43,7 +44,7 @@ class MappedSource(Source):
         """Return the whole tensor if it lies in memory and is no larger than one block."""
         return self._block
 
-    @cached_property
+    @cached
     def _block(self) -> Array | None:
         raw = self._inner.only_block()
         return None if raw is None else _changed(self._change, raw, (ALL,) * len(self.shape))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, singledispatch
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -36,7 +36,6 @@ class Pattern:
     grams: dict[int, Array]
 
 
-@singledispatch
 def read_pattern(
     tensor: Tensor, factors: Factors, pairs: Sequence[Pair], modes: Sequence[int], step: int = 1
 ) -> Pattern:

@@ -53,6 +53,9 @@ class Task:
 class Source(ABC):
     """A tensor that can be read block by block, and that counts how often it is."""
 
+    #: Whether results with a row for each sample are left to Dask, and so need no memory here.
+    is_lazy = False
+
     def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         self.shape = tuple(int(length) for length in shape)
         self.dtype = np.dtype(dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._progress import Progress
+from .._refusals import Need
 from .._typing import Array
 from .rows import Rows
 
@@ -23,13 +24,22 @@ class Ragged:
         The rows of each sample.
     holes : sparse array in compressed rows, or None
         Has a one for each missing entry.
+    exponent : int
+        The power of two by which the user's values have been multiplied.
     """
 
     dtype = np.dtype(np.float64)
+    can_be_sketched = scores_in_one_read = is_lazy = False
+    weights = sample_scales = None
+    title, needs, lacks = "PARAFAC2", (), (Need.ENTRY_WEIGHTS,)
 
-    def __init__(self, pieces: Sequence[Any], rows: Rows, holes: Any = None) -> None:
+    def __init__(
+        self, pieces: Sequence[Any], rows: Rows, holes: Any = None, exponent: int = 0
+    ) -> None:
+        self.exponent, self.empty_slices = exponent, dict[int, Array]()
         self.pieces, self.rows, self.holes = list(pieces), rows, holes
         self.shape = (int(rows.starts[-1]), pieces[0].shape[1])
+        self.n_samples = len(rows)
         self.size = self.shape[0] * self.shape[1]
         self.n_observed = self.size - (0 if holes is None else holes.nnz)
         self.sq_norms = rows.sums(np.concatenate([_sq_rows(piece) for piece in pieces]))
@@ -46,6 +56,39 @@ class Ragged:
     def source(self) -> "Ragged":
         """What counts the reads and shows the progress, as a `Trace` expects of a tensor."""
         return self
+
+    def scan(self) -> None:
+        """Do nothing, since the samples were checked when they were opened."""
+
+    def compute_in(self, dtype: np.dtype) -> None:
+        """Do nothing, since the samples are always held in double precision."""
+
+    def take(self, chosen: Array) -> "Ragged":
+        """Return some samples, which may repeat."""
+        pieces = (
+            self.pieces if len(self.pieces) == len(self.rows) else self.rows.split(self.pieces[0])
+        )
+        pieces, starts = [pieces[at] for at in chosen], self.rows.starts
+        rows = np.concatenate([np.arange(starts[at], starts[at + 1]) for at in chosen])
+        holes = None if self.holes is None else self.holes[rows]
+        joined = pieces if len(self.pieces) > 1 or len(pieces) == 1 else [_stacked(pieces)]
+        holes = holes if holes is not None and holes.nnz else None
+        return Ragged(joined, Rows(self.rows.lengths[chosen]), holes, self.exponent)
+
+    def with_scaled_samples(self, scales: Array) -> "Ragged":
+        """Return a copy in which each sample is multiplied by a number."""
+        by_row = self.rows.spread(scales)[:, None]
+        pieces = [
+            piece * by_row[first:last] for piece, (first, last) in zip(self.pieces, self._spans)
+        ]
+        pieces = [sparse.csr_array(piece) if sparse.issparse(piece) else piece for piece in pieces]
+        return Ragged(pieces, self.rows, self.holes, self.exponent)
+
+    def trimmed(self, factor: Array, mode: int) -> Array:
+        """Return the factor, since no slice is ever left out."""
+        return factor
+
+    padded = trimmed
 
     def times(self, right: Array) -> Array:
         """Multiply by a matrix with a row for each column."""
@@ -96,6 +139,12 @@ def values_at(places: Any, left: Array, right: Array) -> Array:
     for first, second in zip(left.T, right.T):
         values += np.repeat(first, counts) * second.take(places.indices)
     return values
+
+
+def _stacked(pieces: list[Any]) -> Any:
+    if sparse.issparse(pieces[0]):
+        return sparse.csr_array(sparse.vstack(pieces))
+    return np.concatenate(pieces)
 
 
 def _sq_rows(piece: Any) -> Array:

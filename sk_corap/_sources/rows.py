@@ -1,9 +1,8 @@
 """Matrices of unequal length, stacked one under the other, and small problems for each."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._caching import cached
 from .._typing import Array
 
 _MOST_ROTATED = 2**16  # rows x columns^2 of a block, above which LAPACK beats Jacobi's rotations
@@ -75,7 +74,7 @@ class Rows:
             result[rows] = left @ right
         return result
 
-    @cached_property
+    @cached
     def _by_length(self) -> list[tuple[Array, Array]]:
         """The blocks of each length, and their rows, which LAPACK can take in one call."""
         groups = [(np.flatnonzero(self.lengths == n), n) for n in np.unique(self.lengths)]

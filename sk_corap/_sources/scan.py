@@ -51,7 +51,8 @@ def scan(
 ) -> Scan:
     """Read the tensor once, or twice if its magnitude is so extreme that it must be scaled."""
     outputs = source.fold(checked(source.shape, decoder, companion, on_holes))
-    if not SAFE[0] < outputs["sq_norm"][0] < SAFE[1] and "exponents" in outputs:
+    is_extreme = not SAFE[0] < outputs["sq_norm"][0] < SAFE[1] and "exponents" in outputs
+    if is_extreme and decoder.may_rescale:
         largest = int(np.flatnonzero(outputs["exponents"])[-1]) - _ZERO_EXPONENT
         decoder = replace(decoder, exponent=-largest)
         outputs = source.fold(checked(source.shape, decoder, companion, on_holes))

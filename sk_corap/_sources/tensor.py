@@ -1,8 +1,8 @@
 """The contractions that the algorithms ask of a tensor, wherever it lies."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import Any, Self
 
@@ -10,12 +10,17 @@ import numpy as np
 
 from .._algebra import dense
 from .._algebra.matrices import double
+from .._caching import cached
+from .._refusals import Need
 from .._typing import Array, Factors, Modes, Shape
 from . import kernels
 from .decoding import Decoder, working_dtype
 from .local import MemorySource
+from .mapped import MappedSource
 from .protocol import Kernel, Outputs, Pieces, Source, Task, Where
-from .scan import Scan, scan
+from .samples import SAMPLE_SUMS, sample_task
+from .scan import Scan, checked, scan
+from .weights import Weights, hidden, scaled
 
 Bases = Mapping[int, Array]  # for some modes, a (length, new length) matrix
 Buckets = Mapping[int, tuple[int, Array]]  # for some modes, the bucket size and slice weights
@@ -29,15 +34,23 @@ class Tensor:
 
     #: Whether a dense sketch can find the tensor's components.
     can_be_sketched = True
-    #: The user's weights of the entries, which a loss has yet to apply.
+    #: Whether one read can check the samples and give their equations: see `scan_samples`.
+    scores_in_one_read = True
+    #: The user's weights of the entries, which the contractions have yet to apply.
     weights: Any = None
+    #: The roots of the samples' weights, by which the samples have been multiplied.
+    sample_scales: Array | None = None
+    #: What a refusal calls this kind of tensor, and what it cannot do.
+    title = "X"
+    needs: Collection[Need] = ()
+    lacks: Collection[Need] = ()
 
     def __init__(self, source: Source, decoder: Decoder | None = None) -> None:
         self.source = source
         self.decoder = decoder or Decoder(working_dtype(source.dtype))
         self.shape: Shape = source.shape
         self.size = prod(self.shape)
-        self.n_observed = self.size
+        self.n_samples, self.n_observed = self.shape[0], self.size
         self.empty_slices: dict[int, Array] = {}
 
     @classmethod
@@ -55,7 +68,7 @@ class Tensor:
         """What the user's weights have been divided by in this view."""
         return float(getattr(getattr(self.decoder, "weigh", None), "unit", 1.0))
 
-    @cached_property
+    @cached
     def sq_norm(self) -> float:
         """The sum of squares of the observed entries."""
         return float(self._run(kernels.sq_norm, {"sq_norm": (1,)}, self._others())["sq_norm"][0])
@@ -75,11 +88,47 @@ class Tensor:
         outputs = self.adopt(scan(self.source, self.decoder, task if sketches else None))
         return [outputs[name] for name in shapes]
 
+    def scan_samples(self, factors: Factors) -> Outputs:
+        """Scan the tensor, and return the samples' sums against the other modes' factors."""
+        task, on_holes = sample_task(self.shape, self.dtype, factors)
+        return self.adopt(scan(self.source, self.decoder, task, on_holes))
+
+    def map_samples(self, factors: Factors, finish: Callable[[Outputs], Array]) -> Any:
+        """Turn those sums into rows of scores, lazily where the source is lazy.
+
+        The data are not rescaled, so that no sample depends on its batch.
+        """
+        task = checked(self.shape, self.decoder, *sample_task(self.shape, self.dtype, factors))
+        like = np.empty(factors[0].shape[1], self.dtype)
+        return self.source.map_samples(task, SAMPLE_SUMS, finish, like)
+
+    def with_weights(self, weights: Weights) -> "Tensor":
+        """View a tensor that has not been scanned with these weights, and holes at their zeros.
+
+        Its contractions take no notice of the weights: see `weighed`.
+        """
+        is_positive = weights.is_loaded and weights.array.min() > 0
+        source = self.source if is_positive else MappedSource(self.source, partial(hidden, weights))
+        view = Tensor(source)
+        view.weights, view.sample_scales = weights, self.sample_scales
+        return view
+
+    def with_scaled_samples(self, scales: Array) -> "Tensor":
+        """View a tensor that has not been scanned with each sample multiplied by a number."""
+        column = scales.astype(np.finfo(self.dtype).dtype).reshape(-1, *[1] * len(self.shape[1:]))
+        view = Tensor(MappedSource(self.source, partial(scaled, column)))
+        view.sample_scales = scales
+        return view
+
     def adopt(self, found: Scan) -> Outputs:
         """Take on what a scan found, and return its companion's results."""
         self.decoder, self.sq_norm = found.decoder, found.sq_norm
         self.n_observed, self.empty_slices = found.n_observed, found.empty_slices
         return found.outputs
+
+    def compute_in(self, dtype: np.dtype) -> None:
+        """Choose the precision and the field of a tensor that has not been read."""
+        self.decoder = replace(self.decoder, dtype=dtype)
 
     def astype(self, dtype: np.dtype) -> "Tensor":
         """View the same values in another precision."""
@@ -178,7 +227,7 @@ class Tensor:
         shapes = {"sq_norms": self.shape[:1]}
         return self._run(kernels.sample_sq_norms, shapes, self._others(0))["sq_norms"]
 
-    @cached_property
+    @cached
     def _block(self) -> Array | None:
         """A tensor of one block is decoded once, and skips the threads."""
         raw = self.source.only_block()
@@ -206,6 +255,7 @@ class Tensor:
             decoder = replace(decoder, model=model)
         view = Tensor(self.source, decoder)
         view.n_observed, view.empty_slices = self.n_observed, self.empty_slices
+        view.sample_scales = self.sample_scales
         return view
 
     def _cast(self, factors: Factors) -> Factors:

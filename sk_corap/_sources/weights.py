@@ -1,25 +1,17 @@
-"""The weights of a tensor's entries, and the views of the tensor that they give.
+"""The weights of a tensor's entries.
 
 Weights are taken block by block, so those that broadcast are never expanded to the tensor's size.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial, singledispatch
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._algebra.dense import memory_order, reconstruct, sq_norm
 from .._typing import Array
 from .containers.base import Container
-from .decoding import Decoder, rows_of, zero_where_not
-from .mapped import MappedSource
-from .protocol import ALL, Outputs, Pieces, Task, Where
-from .tensor import Tensor
-
-#: Maps a block, with NaN for missing entries, and its place to weights that broadcast to it.
-Weigh = Callable[[Array, Where], Array]
+from .decoding import Decoder
+from .protocol import ALL, Where
 
 
 @dataclass(frozen=True)
@@ -73,113 +65,15 @@ def check_known(weights: Array, observed: Array | bool) -> None:
         )
 
 
-@singledispatch
-def with_weights(tensor: Tensor, weights: Weights) -> Tensor:
-    """View a tensor that has not been scanned with these `weights`, and with holes at their zeros.
-
-    Its contractions take no notice of the weights: see `weighed`.
-    """
-    is_positive = weights.is_loaded and weights.array.min() > 0
-    source = tensor.source
-    view = Tensor(source if is_positive else MappedSource(source, partial(_hidden, weights)))
-    view.weights = weights
-    return view
-
-
-@singledispatch
-def with_scaled_samples(tensor: Tensor, scales: Array) -> Tensor:
-    """View a tensor that has not been scanned with each sample multiplied by a number."""
-    column = scales.astype(np.finfo(tensor.dtype).dtype).reshape(-1, *[1] * len(tensor.shape[1:]))
-    return Tensor(MappedSource(tensor.source, partial(_scaled, column)))
-
-
-@dataclass(frozen=True)
-class WeightedDecoder(Decoder):
-    """Reads blocks for weighted least squares.
-
-    The "values" are multiplied by their weights, and the "mask" holds the weights. The "residual"
-    is multiplied by their roots, so that its sum of squares is the loss.
-    """
-
-    weigh: Weigh = Weights(np.ones(1))
-
-    def __call__(self, raw: Array, where: Where) -> Array:
-        """Return the chosen view of a block."""
-        values, weights = self.both(raw, where)
-        if self.view == "mask":
-            return np.broadcast_to(weights, values.shape).astype(self.dtype)
-        if self.view == "imputed":
-            raise NotImplementedError("A weighted tensor cannot be imputed.")
-        if self.model is not None:
-            model = reconstruct(rows_of(self.model, where), memory_order(values))
-            values, weights = values - model, np.sqrt(weights)
-        return (values * weights).astype(self.dtype, copy=False)
-
-    def both(self, raw: Array, where: Where) -> tuple[Array, Array]:
-        """Return a block's values and weights, which are both zero in its holes."""
-        values = self.numbers(raw)
-        weights = self.weigh(values, where)
-        if not self.has_missing:
-            return values, weights
-        observed = values == values
-        return zero_where_not(observed, values), np.where(observed, weights, 0.0)
-
-
-def weighed(tensor: Tensor) -> Tensor:
-    """View a scanned tensor through its weights, divided by their mean. That takes one read.
-
-    An average observed entry then weighs 1, as it does without weights.
-    """
-    assert tensor.weights is not None
-    sums = fold_raw(tensor, partial(_totals, through(tensor, tensor.weights).decoder), {"": (2,)})
-    total, weighted_sq_norm = sums[""].tolist()
-    unit = total / tensor.n_observed if total else 1.0
-    view = through(tensor, replace(tensor.weights, unit=unit))
-    view.sq_norm = weighted_sq_norm / unit
-    return view
-
-
-def through(tensor: Tensor, weigh: Weigh) -> Tensor:
-    """View a scanned tensor through any weights. The caller sets its `sq_norm`."""
-    old = tensor.decoder
-    decoder = WeightedDecoder(old.dtype, old.exponent, old.has_missing, weigh=weigh)
-    view = Tensor(tensor.source, decoder)
-    view.n_observed, view.empty_slices = tensor.n_observed, tensor.empty_slices
-    return view
-
-
-def held_weights(tensor: Tensor) -> Array | None:
-    """Return a weighed tensor's weights in their own shape, if every hole is a zero in them."""
-    weights = getattr(tensor.decoder, "weigh", None)
-    if not (isinstance(weights, Weights) and weights.is_loaded):
-        return None
-    array = weights(np.empty(0), (ALL,) * len(tensor.shape))
-    if np.count_nonzero(array) * (tensor.size // array.size) > tensor.n_observed:
-        return None
-    return np.ascontiguousarray(array, float)
-
-
-def fold_raw(tensor: Tensor, kernel: Callable[[Array, Where], Pieces], shapes: Any) -> Outputs:
-    """Run a kernel on every block as it is stored. A tensor of one block skips the threads."""
-    if (block := tensor.source.only_block()) is None:
-        return tensor.source.fold(Task(kernel, shapes, tuple(range(len(tensor.shape)))))
-    tensor.source.count_pass()
-    return {name: piece[1] for name, piece in kernel(block, (ALL,) * block.ndim).items()}
-
-
-def _totals(decoder: Any, raw: Array, where: Where) -> Pieces:
-    values, weights = decoder.both(raw, where)
-    total = weights.sum(dtype=float) * (values.size // weights.size)
-    return {"": ((ALL,), np.array([total, sq_norm(values * np.sqrt(weights, dtype=float))]))}
-
-
-def _hidden(weights: Weights, values: Array, where: Where) -> Array:
+def hidden(weights: Weights, values: Array, where: Where) -> Array:
+    """Return a block with holes where its weights are zero."""
     part = weights(values, where)
     check_known(part, values == values)
     return np.where(part > 0, values, np.nan)
 
 
-def _scaled(column: Array, values: Array, where: Where) -> Array:
+def scaled(column: Array, values: Array, where: Where) -> Array:
+    """Return a block with each sample multiplied by its entry of the column."""
     return values * column[where[0]]
 
 

@@ -1,5 +1,7 @@
 """A tensor of counts, and what the Poisson likelihood needs of it. Only entries are visited."""
 
+from collections.abc import Iterable
+from copy import copy
 from functools import partial, reduce
 from itertools import pairwise
 from math import log
@@ -28,7 +30,7 @@ class Counts:
     Attributes
     ----------
     tensor : SparseTensor
-        The observed counts. If `compact` and complete, without the slices that have none.
+        The observed counts.
     total : float
         Their sum.
     null_deviance : float
@@ -37,13 +39,15 @@ class Counts:
         For each mode that has any, the positions of the slices with no observed entry.
     """
 
-    def __init__(self, tensor: Tensor, compact: bool = True) -> None:
+    def __init__(self, tensor: Tensor) -> None:
         if tensor.dtype.kind == "c":
             raise ValueError("Complex data not supported: X must hold counts.")
         self.tensor = as_sparse(tensor)
         self.tensor.scan()
         self.shape, self.exponent = tensor.shape, self.tensor.decoder.exponent
-        shapes = {"sums": (2,)} | {f"holes {mode}": (n,) for mode, n in enumerate(self.shape)}
+        shapes = {"sums": (2,), "totals": self.shape[:1]} | {
+            f"holes {mode}": (n,) for mode, n in enumerate(self.shape)
+        }
         found = self.tensor.fold(partial(_scan, self.exponent), shapes)
         self.total, self._own_logs = found["sums"].tolist()
         self.n_observed = tensor.size - int(np.sum(found.get("holes 0", 0)))
@@ -56,12 +60,22 @@ class Counts:
         }
         self.is_complete = self.n_observed == tensor.size
         self.n_listed = self.tensor.n_entries + tensor.size - self.n_observed
-        if compact and self.is_complete:
-            self.tensor = self.tensor.compact(range(len(self.shape)))
-        self.shape, mean = self.tensor.shape, self.total / self.n_observed
+        self.observed_share, mean = self.n_observed / tensor.size, self.total / self.n_observed
         self.floor = max(_FLOOR * mean, 1e-200)
-        self.null_deviance = self._own_logs - self.total * log(mean or 1.0)
+        # The null model is one rate, which samples that have been scaled have times their scale.
+        scales = np.ones(self.shape[0]) if tensor.sample_scales is None else tensor.sample_scales
+        n_seen = tensor.size // self.shape[0] - found.get("holes 0", np.zeros(self.shape[0]))
+        rates = scales * (self.total / (scales @ n_seen) or 1.0)
+        self.null_deviance = self._own_logs - float(found["totals"] @ np.log(rates))
         self.rounding = 1e-14 * (abs(self._own_logs) + self.total * (1 + abs(log(mean or 1.0))))
+
+    def compact(self, modes: Iterable[int]) -> "Counts":
+        """Leave out the slices of these modes that have no counts, unless there are holes."""
+        if not self.is_complete or (tensor := self.tensor.compact(modes)) is self.tensor:
+            return self
+        view = copy(self)
+        view.tensor, view.shape = tensor, tensor.shape
+        return view
 
     def shares(self, factors: Factors) -> tuple[Factors, float]:
         """Divide the counts of each slice among the components, and return half the deviance.
@@ -98,6 +112,8 @@ def _scan(exponent: int, block: Block, where: Where) -> Pieces:
     pieces: Pieces = {
         "sums": ((ALL,), np.array([counts.sum(), sum_logs(counts, np.maximum(counts, 1e-200))]))
     }
+    totals = np.bincount(block.index.coordinates(0), counts, block.index.shape[0])
+    pieces["totals"] = ((where[0],), totals.astype(float))
     if block.holes is not None:
         for mode, span in enumerate(where):
             holes = np.bincount(block.holes.coordinates(mode), minlength=span.stop - span.start)

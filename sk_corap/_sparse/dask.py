@@ -28,6 +28,8 @@ class ChunkSource(DaskSource, SparseSource):
     Those of a tiny tensor are fetched, since the scheduler would take far longer than the kernels.
     """
 
+    is_lazy = True
+
     def __init__(self, array: Any, sample_shape: Shape | None = None, dense: bool = False) -> None:
         chunks, added = array.chunks, None
         if sample_shape is not None and array.shape[1:] != sample_shape:

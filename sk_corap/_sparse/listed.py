@@ -3,32 +3,24 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import frexp
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from .. import _policy as policy
 from .._algebra.dense import sq_norm
 from .._algebra.entries import values_at
 from .._algebra.matrices import double
-from .._algebra.models import pair_products, unpack_grams
+from .._caching import cached
+from .._refusals import Need
 from .._sources.decoding import times_power_of_two, working_dtype
 from .._sources.local import MemorySource
-from .._sources.pattern import Pair, Pattern, read_pattern
 from .._sources.protocol import Outputs, Source, Task
-from .._sources.residuals import Reweighted, Rule, reweighted
 from .._sources.scan import SAFE
 from .._sources.tensor import Buckets, Tensor
-from .._sources.weights import (
-    Weights,
-    check_known,
-    check_weights,
-    with_scaled_samples,
-    with_weights,
-)
+from .._sources.weights import Weights, check_known, check_weights
 from .._typing import Array, Factors, Shape
 from .index import Entries, Index, build_index
 
@@ -58,7 +50,8 @@ class ListedTensor(Tensor):
         Their weights, which the scan divides by their mean.
     """
 
-    can_be_sketched = False
+    can_be_sketched = scores_in_one_read = False
+    title, lacks = "a list of the observed entries (fill_value=nan)", (Need.ZEROS_OR_ARRAY,)
     index: Index
     entry_weights: Array | None = None
     _unit = 1.0
@@ -81,12 +74,12 @@ class ListedTensor(Tensor):
         self.n_observed = count = len(entries.values)
         # The index would drop values of zero, so it sorts their positions instead.
         index = build_index(replace(entries, values=np.arange(1.0, count + 1)), np.dtype(float))
-        if len(index.values) < count:
-            raise ValueError("X lists an entry more than once. Average repeated measurements.")
+        _refuse_repeats(len(index.values), count)
         order = index.values.astype(np.intp) - 1
         values = entries.values[order].astype(double(self.dtype), copy=False)
         largest = float(np.abs(values).max(initial=0))
-        if largest and not SAFE[0] ** 0.5 < largest < (SAFE[1] / count) ** 0.5:
+        is_extreme = largest and not SAFE[0] ** 0.5 < largest < (SAFE[1] / count) ** 0.5
+        if is_extreme and self.decoder.may_rescale:
             self.decoder = replace(self.decoder, exponent=-frexp(largest)[1])
             values = times_power_of_two(values, self.decoder.exponent)
         self.index = replace(index, values=values)
@@ -99,7 +92,25 @@ class ListedTensor(Tensor):
         self.decoder = replace(self.decoder, has_missing=True)
         return []
 
-    @cached_property
+    def with_weights(self, weights: Weights) -> "ListedTensor":
+        """View a list that has not been scanned with these weights."""
+        view = ListedTensor(self.shape, self.source.dtype, self.load)
+        view.weights, view.sample_scales = weights, self.sample_scales
+        return view
+
+    def with_scaled_samples(self, scales: Array) -> "ListedTensor":
+        """View a list that has not been scanned with each sample multiplied by a number."""
+        view = ListedTensor(self.shape, self.source.dtype, partial(_scaled, self.load, scales))
+        view.sample_scales = scales
+        return view
+
+    def with_values(self, values: Array, weights: Array | None) -> "ListedTensor":
+        """View the scanned entries with other values and weights. The caller sets its `sq_norm`."""
+        view = copy(self)
+        view.index, view.entry_weights = replace(self.index, values=values), weights
+        return view
+
+    @cached
     def coords(self) -> tuple[Array, ...]:
         """Each entry's coordinate in each mode."""
         return self.index.entries().coords
@@ -139,51 +150,13 @@ def listed_or_dense(shape: Shape, dtype: np.dtype, load: Callable[[], Entries]) 
         return tensor
     entries, dense = load(), np.full(shape, np.nan, working_dtype(dtype))
     dense[entries.coords] = entries.values
+    _refuse_repeats(*(int(np.count_nonzero(each == each)) for each in (dense, entries.values)))
     return Tensor(MemorySource(dense))
 
 
-@with_weights.register
-def _(tensor: ListedTensor, weights: Weights) -> Tensor:
-    view = ListedTensor(tensor.shape, tensor.source.dtype, tensor.load)
-    view.weights = weights
-    return view
-
-
-@with_scaled_samples.register
-def _(tensor: ListedTensor, scales: Array) -> Tensor:
-    return ListedTensor(tensor.shape, tensor.source.dtype, partial(_scaled, tensor.load, scales))
-
-
-@reweighted.register
-def _(tensor: ListedTensor, factors: Factors | None, rule: Rule) -> Reweighted:
-    own = 1.0 if tensor.entry_weights is None else tensor.entry_weights
-    scales = None if rule.scales is None else rule.scales[tensor.coords[0]]
-    sizes, view = np.abs(tensor.residual(factors)), copy(tensor)
-    view.entry_weights, sums = rule.measure(tensor.index.values, sizes, own, scales)
-    return Reweighted.of(view, sums)
-
-
-@read_pattern.register
-def _(
-    tensor: ListedTensor,
-    factors: Factors,
-    pairs: Sequence[Pair],
-    modes: Sequence[int],
-    step: int = 1,
-) -> Pattern:
-    coords, shape, rank = tensor.coords, tensor.shape, factors[0].shape[1]
-    counts = [np.bincount(along, tensor.entry_weights, n) for along, n in zip(coords, shape)]
-    ones = np.ones(tensor.n_observed, bool)
-    links = {
-        (a, b): coo_array((ones, (coords[a], coords[b])), (shape[a], shape[b])) for a, b in pairs
-    }
-    products, weights = (
-        [pair_products(f) for f in factors],
-        tensor.products("weights", factors[0].dtype),
-    )
-    return Pattern(
-        counts, links, {m: unpack_grams(weights.mttkrp(products, m), rank) for m in modes}
-    )
+def _refuse_repeats(n_distinct: int, n_listed: int) -> None:
+    if n_distinct < n_listed:
+        raise ValueError("X lists an entry more than once. Average repeated measurements.")
 
 
 def _scaled(load: Callable[[], Entries], scales: Array) -> Entries:

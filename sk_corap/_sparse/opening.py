@@ -11,22 +11,19 @@ from .._sources.opening import check_shape
 from .._sources.protocol import Pieces, Source, Task, Where, positions
 from .._sources.stored import comes_from
 from .._sources.tensor import Tensor
-from .._sources.weights import Weights, with_scaled_samples, with_weights
 from .._typing import Array, Shape
 from ..exceptions import TooLargeError
 from . import reading
 from .index import Entries
 from .listed import listed_or_dense
-from .sources import EntrySource
+from .sources import EntrySource, SparseSource
 from .tensor import SparseTensor
 
 _LONGEST = 2**32 - 1  # coordinates are kept in 32 bits; a factor this long could not be held
 
 
-def open_sparse(
-    array: Any, rows: Array | None, sample_shape: Shape | None, listed: bool = False
-) -> Tensor:
-    """Open what `sparse_part` has found, or some `rows` of it. See `open_array` for `listed`."""
+def open_sparse(array: Any, rows: Array | None, sample_shape: Shape | None) -> Tensor:
+    """Open what `sparse_part` has found, or some `rows` of it."""
     _require_kernels()
     shape, dtype = reading.shape_and_dtype(array)
     shape = shape if rows is None else (len(rows), *shape[1:])
@@ -39,7 +36,7 @@ def open_sparse(
             f"X has shape {shape}, and a factor has a row for every slice, empty or not. Number "
             "only the slices that have entries, or give flat rows their sample_shape."
         )
-    if listed and reading.lists_observed(array):
+    if reading.lists_observed(array):
         entries = cache(partial(_entries, array, rows, sample_shape, np.nan))
         return listed_or_dense(shape, dtype, entries)
     reading.check_fill(array, 0)
@@ -56,11 +53,15 @@ def as_sparse(tensor: Tensor) -> SparseTensor:
     source = tensor.source
     if isinstance(tensor, SparseTensor):
         return SparseTensor(source, replace(tensor.decoder, exponent=0))
+    entries: SparseSource
     if isinstance(source, LocalSource):
-        return SparseTensor(EntrySource(source.shape, source.dtype, partial(_gather, source)))
-    from .dask import dense_chunks
+        entries = EntrySource(source.shape, source.dtype, partial(_gather, source))
+    else:
+        from .dask import dense_chunks
 
-    return SparseTensor(dense_chunks(source))
+        entries = dense_chunks(source)
+    entries.progress = source.progress
+    return SparseTensor(entries)
 
 
 def _require_kernels() -> None:
@@ -75,29 +76,6 @@ def _entries(array: Any, rows: Array | None, sample_shape: Shape | None, fill: f
     entries = reading.entries_of(array, fill)
     entries = entries if rows is None else reading.take_samples(entries, rows)
     return reading.folded(entries, sample_shape)
-
-
-@with_weights.register
-def _(tensor: SparseTensor, weights: Weights) -> Tensor:
-    raise ValueError(
-        "entry_weight cannot be combined with a sparse X whose absent entries are zeros. Make X "
-        "dense, or use sample_weight."
-    )
-
-
-@with_scaled_samples.register
-def _(tensor: SparseTensor, scales: Array) -> Tensor:
-    if not isinstance(source := tensor.source, EntrySource):
-        raise ValueError(
-            "sample_weight cannot be combined with a Dask array of sparse chunks. Call X.compute()."
-        )
-
-    def load() -> reading.Indexed:
-        index = source.block.index
-        values = index.values * scales.astype(index.values.real.dtype)[index.coordinates(0)]
-        return reading.Indexed(replace(index, values=values))
-
-    return SparseTensor(EntrySource(source.shape, source.dtype, load))
 
 
 def _gather(source: Source) -> reading.Indexed:

@@ -81,10 +81,9 @@ def check_fill(array: Any, wanted: float) -> None:
         return
     if np.isnan(fill):
         raise ValueError(
-            "X has fill_value=nan, so it lists the observed entries. Only fit, transform and score "
-            "of CoRAPCPD, RAPCPD, CompressedCPD and DirectCPD take such a list, and not in Dask. "
-            "Pass a dense array with NaN in the holes. If the absent entries are zeros, use "
-            "X.fillna(0) in xarray or rebuild X with fill_value=0."
+            "X has fill_value=nan, so it lists the observed entries, and such a list must be in "
+            "memory. Call X.compute(). If the absent entries are zeros, use X.fillna(0) in xarray "
+            "or rebuild X with fill_value=0."
         )
     raise ValueError(
         f"X has fill_value={fill}, but the absent entries of a sparse tensor must all be zeros, or "

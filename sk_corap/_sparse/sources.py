@@ -2,11 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._caching import cached
 from .._sources.protocol import Outputs, Source, Task, Where
 from .._typing import Array, Shape
 from .index import Entries
@@ -73,7 +73,7 @@ class EntrySource(SparseSource):
         super().__init__(shape, dtype)
         self._load = load
 
-    @cached_property
+    @cached
     def block(self) -> Block:
         """All the entries."""
         return Block(self._load(), threaded=True)

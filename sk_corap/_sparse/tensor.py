@@ -1,8 +1,8 @@
 """The contractions of a sparse tensor. None of them visits a zero."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from types import MappingProxyType
 from typing import Any, cast
@@ -12,11 +12,13 @@ import numpy as np
 from .._algebra.dense import reconstruct, sq_norm
 from .._algebra.matrices import double, times_gram
 from .._algebra.models import gram, hadamard
+from .._caching import cached
 from .._memory import require
+from .._refusals import Need
 from .._sources.protocol import ALL, Outputs, Pieces, Task, Where
-from .._sources.samples import map_samples, scan_samples
 from .._sources.tensor import Bases, Buckets, Tensor, projected_shape
 from .._typing import Array, Factors, Modes, Shape
+from .reading import Indexed
 from .sources import Block, EntrySource, SparseSource
 
 _SAFE = (1e-18, 1e26)  # sums of squares that leave room for Gram matrices in single precision
@@ -44,7 +46,21 @@ class SparseTensor(Tensor):
     _kept: Mapping[int, Array] = MappingProxyType({})
     _whole: "SparseTensor | None" = None
 
-    @cached_property
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        """What a refusal calls it."""
+        if isinstance(self.source, EntrySource):
+            return "a sparse X whose absent entries are zeros"
+        return "a Dask array of sparse chunks"
+
+    @property
+    def lacks(self) -> Collection[Need]:  # type: ignore[override]
+        """Its zeros are never listed, and neither are the entries of a Dask array."""
+        if isinstance(self.source, EntrySource):
+            return (Need.EVERY_ENTRY,)
+        return (Need.EVERY_ENTRY, Need.ENTRIES_IN_MEMORY)
+
+    @cached
     def sq_norm(self) -> float:
         """The sum of squares."""
         return float(self.sample_sq_norms().sum())
@@ -61,6 +77,30 @@ class SparseTensor(Tensor):
         self.sq_norm, self.n_entries = float(found["sq_norm"][0]), int(found["n_entries"][0])
         self.occupied = [found[f"occupied {mode}"] for mode in range(len(self.shape))]
         return []
+
+    def scan_samples(self, factors: Factors) -> Outputs:
+        """Scan the tensor, and return the samples' sums against the other modes' factors."""
+        self.scan()
+        return {"products": self.mttkrp([factors[0][:0], *factors], 0)}
+
+    def map_samples(self, factors: Factors, finish: Callable[[Outputs], Array]) -> Any:
+        """Turn those sums into rows of scores, lazily where the source is lazy."""
+        task = self._mttkrp_task([factors[0][:0], *factors], 0)
+        like = np.empty(factors[0].shape[1], self.dtype)
+        return self.source.map_samples(task, ("products",), finish, like)
+
+    def with_scaled_samples(self, scales: Array) -> "SparseTensor":
+        """View entries in memory that have not been scanned with each sample times a number."""
+        source = cast(EntrySource, self.source)
+
+        def load() -> Indexed:
+            index = source.block.index
+            values = index.values * scales.astype(index.values.real.dtype)[index.coordinates(0)]
+            return Indexed(replace(index, values=values))
+
+        view = SparseTensor(EntrySource(source.shape, source.dtype, load))
+        view.sample_scales = scales
+        return view
 
     def mttkrp(self, factors: Factors, mode: int) -> Array:
         """Contract the other modes with their factors: shape (length, rank)."""
@@ -133,7 +173,7 @@ class SparseTensor(Tensor):
         full[self._kept[mode]] = factor
         return full
 
-    @cached_property
+    @cached
     def _products(self) -> Any:
         """Those of entries in memory, which need no task. The scan has settled their scale."""
         if not isinstance(self.source, EntrySource):
@@ -176,19 +216,6 @@ class SparseTensor(Tensor):
         view.n_entries, view.occupied, view._kept = self.n_entries, self.occupied, self._kept
         view.shape, view.size, view.n_observed = self.shape, self.size, self.n_observed
         return view
-
-
-@map_samples.register
-def _(tensor: SparseTensor, factors: Factors, finish: Callable[[Outputs], Array]) -> Any:
-    task = tensor._mttkrp_task([factors[0][:0], *factors], 0)
-    like = np.empty(factors[0].shape[1], tensor.dtype)
-    return tensor.source.map_samples(task, ("products",), finish, like)
-
-
-@scan_samples.register
-def _(tensor: SparseTensor, factors: Factors) -> Outputs:
-    tensor.scan()
-    return {"products": tensor.mttkrp([factors[0][:0], *factors], 0)}
 
 
 def own_rows(factors: Factors, where: Where) -> Factors:

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.matrices import TINY, double, times_gram, unit_columns
+from .._algebra.matrices import TINY, times_gram, unit_columns
 from .._algebra.models import balance
-from .._constraints import FREE, Fixed, make_feasible
-from .._solvers.problem import Problem
-from .._sources.tensor import Tensor
+from .._penalties import FREE, Equations, make_feasible
+from .._problem import Problem
 from .._typing import Array, Factors
 
 
@@ -34,10 +33,16 @@ class Given:
         """The modes that have no factor."""
         return [mode for mode, factor in enumerate(self.factors) if factor is None]
 
-    def trimmed(self, tensor: Tensor) -> "Given":
-        """Keep the rows that belong to the slices of a compact view."""
-        rows = [f if f is None else tensor.trimmed(f, m) for m, f in enumerate(self.factors)]
-        return Given(self.weights, rows, self.partial)
+    def of_samples(self, kept: Array, weights: Array | None) -> "Given":
+        """Return the model of the `kept` samples, once they have been scaled by their weights."""
+        if (scores := self.factors[0]) is None or weights is None:
+            return self
+        scales = np.sqrt(weights[kept] / weights.max())[:, None]
+        return Given(self.weights, [scores[kept] * scales, *self.factors[1:]], self.partial)
+
+    def trimmed(self, problem: Problem) -> "Given":
+        """Keep the rows that belong to the slices of a compact problem."""
+        return Given(self.weights, problem.trimmed(self.factors), self.partial)
 
 
 def given_start(given: Given, problem: Problem, rng: np.random.Generator) -> Factors:
@@ -46,44 +51,47 @@ def given_start(given: Given, problem: Problem, rng: np.random.Generator) -> Fac
     That is an unknown mode, or else the samples. So the start has the data's scale, and a model of
     as many other samples serves as well as any. At an optimum, this changes nothing.
     """
-    loss, constraints = problem.loss, problem.constraints
-    given = given.trimmed(loss.tensor)
-    movable = [m for m in range(len(given.factors)) if not isinstance(constraints.get(m), Fixed)]
+    penalties = problem.penalties
+    movable = [m for m in range(len(given.factors)) if not problem.penalty(m).is_fixed]
     mode = (given.unknown or movable or [0])[0]
-    factors = filled(given, loss.shape, loss.tensor.dtype, rng)
+    factors = filled(given, problem, rng)
     for other, unknown in given.partial.items():
         if not given.unknown:  # A solve with the rest gives these columns, up to their scale.
-            equations = loss.equations(factors, other)
-            solved = FREE.update(np.zeros_like(factors[other]), *equations, problem.damping)
+            solved = _solved(problem, factors, other)
             factors[other] = np.where(unknown, unit_columns(solved), factors[other])
     if given.unknown:
-        factors = make_feasible(factors, constraints)
-        equations = loss.equations(factors, mode)
-        factors[mode] = FREE.update(np.zeros_like(factors[mode]), *equations, problem.damping)
-        if mode not in constraints:
+        factors = make_feasible(factors, penalties)
+        factors[mode] = _solved(problem, factors, mode)
+        if mode not in penalties:
             return balance(factors)
     elif movable:
         factors[mode] = factors[mode] * given.weights
     else:
         factors[mode] = factors[mode] * np.abs(given.weights)
 
-    factors = loss.adapt(make_feasible(factors, constraints))
-    factor, (rhs, gram) = factors[mode], loss.equations(factors, mode)
+    factors = problem.cleared(make_feasible(factors, penalties))
+    factor, (rhs, gram) = factors[mode], problem.equations(factors, mode)
     overlap, size = np.vdot(factor, rhs).real, np.vdot(factor, times_gram(factor, gram)).real
     factor = factor * (abs(overlap) / (size + TINY))
-    for _ in range(policy.FIRST_SWEEPS if mode in constraints else 1):
-        factor = problem.constraint(mode).update(factor, rhs, gram, problem.damping)
+    for _ in range(policy.FIRST_SWEEPS if mode in penalties else 1):
+        factor = problem.penalty(mode).minimize(factor, Equations(rhs, gram, problem.damping))
     return balance([factor if m == mode else other for m, other in enumerate(factors)])
 
 
-def filled(
-    given: Given, shape: tuple[int, ...], dtype: np.dtype, rng: np.random.Generator
-) -> Factors:
+def _solved(problem: Problem, factors: Factors, mode: int) -> Array:
+    """Return the best factor of a mode, without its penalty."""
+    equations = Equations(*problem.equations(factors, mode), problem.damping)
+    return FREE.minimize(np.zeros_like(factors[mode]), equations)
+
+
+def filled(given: Given, problem: Problem, rng: np.random.Generator) -> Factors:
     """Draw the unknown factors, and any zero columns, from which a component could never grow."""
     factors = []
-    for length, factor in zip(shape, given.factors):
+    for length, factor in zip(problem.shape, given.factors):
         if factor is None:
-            factor = np.zeros((length, len(given.weights)), double(dtype))
+            factor = np.zeros(
+                (length, len(given.weights)), complex if problem.is_complex else float
+            )
         if not (present := factor.any(axis=0)).all():
             factor = np.where(present, factor, rng.random(factor.shape))
         factors.append(factor)

@@ -7,8 +7,8 @@ import numpy as np
 from .. import _policy as policy
 from .._algebra.matrices import column_norms, solve_damped, unit_columns
 from .._algebra.models import gram
-from .._losses import Loss
-from .._solvers.problem import Problem
+from .._data import Data
+from .._problem import Problem
 from .._typing import Array, Factors
 from .algebraic import extend
 
@@ -16,28 +16,28 @@ _SAME_SPAN = 1e-6  # a column whose squared sine to the chosen ones is smaller a
 _SAFE_INFLATION = 10.0  # of the noise's variance by the shared factor's pseudo-inverse
 
 
-def extend_or_keep(loss: Loss, guess: Factors, shared_mode: int) -> Factors:
+def extend_or_keep(data: Data, guess: Factors, shared_mode: int) -> Factors:
     """Find a tensor's own factors from the shared one, by the paper's rank-1 approximations.
 
     They need a shared factor of full column rank, and magnify noise where it barely has one. There
     the `guess`, a model with the same shared factor, is kept if it fits better.
     """
     shared = guess[shared_mode]
-    extended = extend(loss.tensor, shared, shared_mode % len(guess))
+    extended = extend(data.tensor, shared, shared_mode % len(guess))
     cosines = gram(unit_columns(shared))
     inflation = solve_damped(np.eye(len(cosines), dtype=shared.dtype), cosines, 1e-12).diagonal()
-    if inflation.real.max() < _SAFE_INFLATION and loss.complete:
+    if inflation.real.max() < _SAFE_INFLATION and data.is_complete:
         return extended
-    return min(extended, guess, key=Problem(loss).sq_residual)
+    return min(extended, guess, key=Problem.of(data).quick_deviance)
 
 
-def pooled_factor(models: Sequence[Factors], shared_mode: int, spare: Array) -> Array:
+def pooled_factor(found: Sequence[Array], spare: Array) -> Array:
     """Choose distinct columns from the shared factors of models that each lack some.
 
     The result has the shape of `spare`, whose columns serve where the models have too few. Any that
     are still wanted then are zero.
     """
-    columns = unit_columns(np.hstack([*(model[shared_mode] for model in models), spare]))
+    columns = unit_columns(np.hstack([*found, spare]))
     n_own, chosen = columns.shape[1] - spare.shape[1], list[int]()
     for _ in range(spare.shape[1]):
         basis = np.linalg.qr(columns[:, chosen])[0]

@@ -7,28 +7,26 @@ import numpy as np
 from .._algebra.dense import mode_gram, mode_product
 from .._algebra.matrices import gaussian, leading_eigenpairs, orthonormalize, unit_columns
 from .._algebra.models import gram, hadamard
-from .._fitting.job import Options
-from .._losses import squared_error
+from .._data import as_data
+from .._models import Plan
+from .._problem import Problem
 from .._solvers.als import als_sweep
-from .._solvers.problem import Problem
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors
 from .summary import Summary
 
 
-def sketch(
-    batch: Tensor, known: Factors | None, options: Options, rng: np.random.Generator
-) -> Factors:
+def sketch(batch: Tensor, known: Factors | None, plan: Plan, rng: np.random.Generator) -> Factors:
     """Model a complete batch roughly, with the `known` components and random ones for what is new.
 
     Sweeps of ALS act as power iterations do, and need only what a sparse tensor can do too.
     """
-    width = options.rank + options.oversample
+    width = plan.compressor.width
     start = [unit_columns(gaussian(rng, (length, width), batch.dtype)) for length in batch.shape]
     for factor, old in zip(start[1:], known or ()):
-        factor[:, : options.rank] = np.where(old.any(axis=0), old, factor[:, : options.rank])
-    problem = Problem(squared_error(batch))
-    for _ in range(1 + options.n_power_iter):
+        factor[:, : plan.rank] = np.where(old.any(axis=0), old, factor[:, : plan.rank])
+    problem = Problem.of(as_data(batch))
+    for _ in range(1 + plan.compressor.n_power_iter):
         start = als_sweep(problem, start, range(len(start))).factors  # The samples come first.
     return start
 

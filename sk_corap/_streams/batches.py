@@ -1,4 +1,4 @@
-"""One batch, read once and held in memory, and the model's description of it."""
+"""One batch, read once and held in memory."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,11 +8,6 @@ from math import prod
 import numpy as np
 
 from .._algebra.matrices import double
-from .._algebra.models import standard_form
-from .._constraints import FREE, Constraints
-from .._fitting.result import Model
-from .._losses import LeastSquares
-from .._losses.scores import in_units_of_data
 from .._memory import require
 from .._sources.decoding import Decoder
 from .._sources.protocol import Pieces, Task, Where
@@ -21,7 +16,7 @@ from .._sparse.index import Entries
 from .._sparse.reading import index_sparse
 from .._sparse.sources import Block, EntrySource
 from .._sparse.tensor import SparseTensor
-from .._typing import Array, Factors, Shape
+from .._typing import Array, Shape
 
 
 class Batch:
@@ -80,28 +75,6 @@ def read_batch(tensor: Tensor, dtype: np.dtype) -> Batch:
     kernel = partial(_numbers, replace(tensor.decoder, dtype=dtype))
     task = Task(kernel, {"values": tensor.shape}, (), tiled=("values",))
     return Batch(tensor.source.fold(task)["values"])
-
-
-def describe(tensor: Tensor, others: Factors, constraints: Constraints, labels: Array) -> Model:
-    """Score a batch as `transform` would.
-
-    `others` has unit or zero columns for each mode but the samples'.
-    """
-    present, units = standard_form(others, None)
-    for mode in constraints.keys() - {0}:
-        units[mode - 1] = constraints[mode].published(units[mode - 1], present)
-    units = [unit.astype(tensor.dtype, order="C") for unit in units]
-    alive = [unit * (present > 0) for unit in units]
-    scorer = LeastSquares(tensor).scorer(alive, constraints.get(0, FREE), labels)
-    rhs, grams = scorer.equations()
-    scaled = [scores := scorer.solve(rhs, grams), *scorer.factors]
-    residual, precision = scorer.sq_residual(scores, rhs, grams), np.finfo(scorer.dtype)
-    weights, (first, *_) = standard_form(scaled, None)
-    weights = in_units_of_data(weights, tensor.decoder.exponent, precision.dtype)
-    # A weight of zero switches a component off, and this one may only be absent from the batch.
-    weights = np.where(present > 0, np.maximum(weights, precision.tiny), 0)
-    units = [first.astype(scorer.dtype), *units]
-    return Model(weights, units, scaled, residual, (rhs, grams))
 
 
 def _require_room(shape: Shape, dtype: np.dtype) -> None:

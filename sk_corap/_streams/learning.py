@@ -10,8 +10,8 @@ import numpy as np
 
 from .._algebra.dense import reconstruct, sq_norm
 from .._algebra.matrices import double, solve_damped, unit_columns
-from .._losses import squared_error
-from .._solvers.problem import Solution
+from .._data import as_data
+from .._solvers import Solution
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors
 from .bases import sketch, with_updated_bases
@@ -58,21 +58,21 @@ def learn(summary: Summary, known: Components | None, batch: Batch, settings: Se
     if summary.bases:
         if batch.tensor.decoder.has_missing:
             batch = _completed(batch, active, settings)
-        first, *others = sketch(batch.tensor, active, settings.options, settings.rng)
+        first, *others = sketch(batch.tensor, active, settings.plan, settings.rng)
         summary = with_updated_bases(summary, [first * weights[:, None], *others])
     if batch.tensor.decoder.has_missing or np.isnan(summary.rows).any():
         # Holes are fitted as they are, and filled only when their samples have to be combined.
         summary = summary.extended(next(batch.runs(len(weights), summary.bases)), weights)
     else:
-        length = run_length(summary.rows.shape[1:], settings.options)
+        length = run_length(summary.rows.shape[1:], settings.plan)
         for at, run in zip(count(0, length), batch.runs(length, summary.bases)):
-            summary = summary.extended(run, weights[at : at + length]).condensed(settings.options)
+            summary = summary.extended(run, weights[at : at + length]).condensed(settings.plan)
 
     tracker = Tracker(summary, settings, 0.0 if known is None else known.alpha)
     solution = tracker.track(active, new_share, search)
-    if len(summary.rows) > sum(row_counts(settings.options)):
+    if len(summary.rows) > sum(row_counts(settings.plan)):
         summary = _condensed(summary, _filled(summary.rows, tracker.tensor, solution), settings)
-    weights, units = in_place_of(known, solution.factors, settings.options.constraints)
+    weights, units = in_place_of(known, solution.factors, settings.plan.penalties)
     factors = [units[0] * weights, *units[1:]]
     leftovers = partial(tracker.leftovers, factors)
     found = replace(with_spares(units[1:], weights == 0, known, leftovers), alpha=tracker.alpha)
@@ -128,8 +128,8 @@ def _filled(rows: Array, tensor: Tensor, solution: Solution) -> Array:
     sample shows little of a component.
     """
     factors = [solution.factors[0], *map(unit_columns, solution.factors[1:])]
-    rhs, grams = squared_error(tensor).equations(factors, 0)
-    rank, unexplained = rhs.shape[1], solution.step.sq_residual / (tensor.sq_norm or 1.0)
+    rhs, grams = as_data(tensor).equations(factors, 0)
+    rank, unexplained = rhs.shape[1], solution.deviance / (tensor.sq_norm or 1.0)
     ridge = rank * max(unexplained, 1e-9) / prod(rows.shape[1:])
     scores = solve_damped(rhs, grams + ridge * np.eye(rank), 0.0)
     return np.where(np.isnan(rows), reconstruct([scores, *factors[1:]]), rows)
@@ -140,8 +140,8 @@ def _condensed(summary: Summary, filled: Array, settings: Settings) -> Summary:
     unseen = np.isnan(summary.rows).all(axis=0)
     filled[:, unseen] = 0
     result = replace(summary, rows=filled[: summary.n_free])
-    length = run_length(filled.shape[1:], settings.options)
+    length = run_length(filled.shape[1:], settings.plan)
     for at in range(summary.n_free, len(filled), length):
-        result = result.extended(filled[at : at + length]).condensed(settings.options)
+        result = result.extended(filled[at : at + length]).condensed(settings.plan)
     result.rows[:, unseen] = np.nan
     return result

@@ -8,8 +8,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .._algebra.matrices import TINY, unit_columns
 from .._algebra.models import component_weights, congruence
-from .._constraints import Constraints, Fixed, signed_modes
 from .._fitting.result import standardized
+from .._penalties import Penalties, signed_modes
 from .._typing import Array, Factors
 
 
@@ -39,22 +39,22 @@ class Components:
 
 
 def in_place_of(
-    known: Components | None, factors: Factors, constraints: Constraints
+    known: Components | None, factors: Factors, penalties: Penalties
 ) -> tuple[Array, Factors]:
     """Return weights and unit columns, in the order and with the signs of the `known` model.
 
     With none, they are in the form that `fit` gives.
     """
-    if any(isinstance(constraint, Fixed) for constraint in constraints.values()):
+    if any(penalty.keeps_places for penalty in penalties.values()):
         order = np.arange(factors[0].shape[1])
     elif known is None:
         order = np.argsort(-component_weights(factors), kind="stable")
     else:
         order = linear_sum_assignment(-np.abs(congruence(known.active, factors[1:])))[1]
-    weights, units = standardized([factor[:, order] for factor in factors], constraints)
+    weights, units = standardized([factor[:, order] for factor in factors], penalties)
     if known is None:
         return weights, units
-    free = signed_modes(len(units), constraints)
+    free = signed_modes(len(units), penalties)
     for mode in free[1:]:
         inner = np.einsum("ir,ir->r", units[mode].conj(), known.active[mode - 1])
         phase = np.where(np.abs(inner) > TINY, inner / (np.abs(inner) + TINY), 1)

@@ -20,21 +20,20 @@ from .._algebra.models import (
     contributions,
     degrees_of_freedom,
     noise_ceiling,
+    pruned,
     without_negligible,
 )
 from .._algebra.rank_one import strongest_term, term_above
-from .._compression.cores import Compression, Projection
-from .._constraints import FREE, Constraint, make_feasible
-from .._fitting.driver import Method
-from .._fitting.job import Job, Options
+from .._compression.cores import Projection
+from .._data import ReducedData, as_data, on_core
+from .._fitting import driver
 from .._fitting.noise import noise_level
-from .._fitting.restart import Restart, decompose
-from .._losses import StandIn, projected, squared_error
-from .._solvers.problem import Problem, Solution, Stop
-from .._solvers.solve import solve
+from .._models import Plan
+from .._penalties import FREE, Equations, Penalty, make_feasible
+from .._problem import Problem
+from .._solvers import Solution, Stop, solve
 from .._sources.tensor import Bases, Tensor
 from .._starts.given import Given
-from .._trace import Trace
 from .._typing import Array, Factors
 from .summary import Summary
 
@@ -46,8 +45,7 @@ _DAMPING = 1e-9
 class Settings:
     """What stays the same while one batch is learnt. `eps` is the precision of the data."""
 
-    options: Options
-    method: Method
+    plan: Plan
     forget: float
     eps: float
     rng: np.random.Generator
@@ -58,18 +56,20 @@ class Tracker:
 
     def __init__(self, summary: Summary, settings: Settings, alpha: float = 0.0) -> None:
         """Keep the last batch's ridge `alpha`, unless the user has chosen one."""
-        self._summary, self._settings, options = summary, settings, settings.options
+        self._summary, self._settings, options = summary, settings, settings.plan.options
         self.tensor = Tensor.of(summary.rows)
         self.tensor.scan()
-        self.trace = Trace(self.tensor)
-        self._core = Projection(self.tensor, summary.bases)
-        constraints = dict(options.constraints)
-        if 0 in constraints and summary.n_free:
-            constraints[0] = _FromRow(summary.n_free, constraints[0])
-        options, loss = replace(options, constraints=constraints), squared_error(self.tensor)
-        self._job = Job(loss, Compression([], 0), options, settings.rng, self.trace)
-        self._space = projected(self._core, constraints) if summary.bases else StandIn(loss)
-        self._plain = replace(self._job.problem, loss=self._space.loss, data_eps=settings.eps)
+        self._core, data = Projection(self.tensor, summary.bases), as_data(self.tensor)
+        penalties = dict(settings.plan.penalties)
+        if 0 in penalties and summary.n_free:
+            penalties[0] = _FromRow(summary.n_free, penalties[0])
+        self._job = replace(settings.plan, penalties=penalties).job_of(
+            Problem.of(data), settings.rng
+        )
+        self.trace = self._job.trace
+        smaller = on_core(self._core, penalties) if summary.bases else ReducedData(data, {})
+        self._space = self._job.posed.reduced_to([smaller])
+        self._plain = replace(self._job.posed, terms=self._space.terms, data_eps=settings.eps)
         self._is_auto, budget = options.alpha is None, self._job.budget
         self.alpha = alpha if options.alpha is None else options.alpha
         self.must_converge = budget.settles and budget.refine == inf
@@ -91,13 +91,13 @@ class Tracker:
         if known is not None:
             self.trace.start = "previous batch"
             best = self._regrown(self._without_spares(self._solve(known)))
-            job.record("refine", best.step.sq_residual, best.stop_reason)
+            job.record("refine", best.deviance, best.stop_reason)
         if best is None or (search and best.stop_reason != "exact"):
             best = self._searched(best)
         if best.stop_reason == "diverging" and self._is_auto:
-            self.alpha = job.with_mild_ridge(best.step.sq_residual).ridge / job.ridge_unit
+            self.alpha = job.mild_alpha(best.deviance)
             best = self._resumed(best)
-            job.record("ridge", best.step.sq_residual, f"alpha={self.alpha:.3g}")
+            job.record("ridge", best.deviance, f"alpha={self.alpha:.3g}")
         factors = self._space.expand(without_negligible(best.factors, self._plain.rounding))
         return replace(best, step=replace(best.step, factors=factors))
 
@@ -109,10 +109,10 @@ class Tracker:
             residual = residual - reconstruct(term)
             terms.append([vector * (sq_norm > self._plain.rounding) for vector in term])
         found = self._core.expand([np.hstack(vectors) for vectors in zip(*terms)])
-        constraints = self._plain.constraints
-        if not all(kind.by_row for kind in constraints.values()):
+        penalties = self._plain.penalties
+        if not all(kind.by_row for kind in penalties.values()):
             return [0 * factor for factor in found[1:]]
-        return make_feasible(found, {mode: kind for mode, kind in constraints.items() if mode})[1:]
+        return make_feasible(found, {mode: kind for mode, kind in penalties.items() if mode})[1:]
 
     def _solve(self, others: Factors) -> Solution:
         """Solve for the samples' factor, and go on from there until the components rest."""
@@ -120,8 +120,8 @@ class Tracker:
         blank = np.zeros((self.tensor.shape[0], options.rank), self.tensor.dtype)
         others = [unit_columns(factor).astype(blank.dtype) for factor in others]
         start = self._space.reduce([blank, *others])
-        start[0] = solve_damped(*problem.loss.equations(start, 0), _DAMPING)
-        start = balance(make_feasible(start, problem.constraints))
+        start[0] = solve_damped(*problem.equations(start, 0), _DAMPING)
+        start = balance(make_feasible(start, problem.penalties))
         stop = Stop(self._n_sweeps, options.tol, policy.REST, 0.0, problem.ceiling(start))
         return solve(problem, start, stop)
 
@@ -133,13 +133,13 @@ class Tracker:
 
         That is how a component that is new to the stream gets in.
         """
-        loss, rank = self._plain.loss, self._job.options.rank
+        rank = self._job.options.rank
         for _ in range(0 if best.stop_reason == "exact" else rank):
             factors = self._space.expand(best.factors)
             least = max(contributions(factors).min(), self._noise(best))
             if (term := term_above(self._residual(factors), least)) is None:
                 break
-            kept = self._space.expand(loss.pruned(best.factors, rank - 1))
+            kept = self._space.expand(pruned(best.factors, rank - 1))
             trial = self._solve([*map(np.hstack, zip(kept, self._core.expand(term)))][1:])
             if not self._is_worth_the_change(best, trial):
                 break
@@ -167,13 +167,13 @@ class Tracker:
         if best is None or self._is_worth_the_change(best, rival):
             best, self.trace.start = rival, name
         reason = "took the new start" if best is rival else "kept the previous model"
-        self._job.record("search", best.step.sq_residual, reason)
+        self._job.record("search", best.deviance, reason)
         return best
 
     def _without_spares(self, best: Solution) -> Solution:
         """Zero the least component, for as long as the others can do nearly as well without it."""
         # Other constraints tie the components together, and show that the user knows them.
-        while all(kind.by_row for kind in self._plain.constraints.values()):
+        while all(kind.by_row for kind in self._plain.penalties.values()):
             factors, noise = self._space.expand(best.factors), self._noise(best)
             weights = component_weights(factors)
             # Two halves of one term each seem to add the geometric mean of it and the noise.
@@ -196,7 +196,7 @@ class Tracker:
         the level is also worked out for the samples themselves, and the lower one counts.
         """
         summary, rank = self._summary, self._job.options.rank
-        level = noise_level(self.tensor, rank, sq_residual := solution.step.sq_residual)
+        level = noise_level(self.tensor, rank, sq_residual := solution.deviance)
         shape = (ceil(summary.weight), *self.tensor.shape[1:])
         observed = summary.weight * self.tensor.n_observed / self.tensor.shape[0]
         if (free := observed - degrees_of_freedom(shape, rank)) > 0:
@@ -221,43 +221,48 @@ class Tracker:
 
         It begins at the user's start, if there is one, unless it is to search `afresh`.
         """
-        settings, summary = self._settings, self._summary
-        signed = 0 in settings.options.constraints and summary.n_free < len(summary.rows)
-        constraints = {
-            mode: constraint
-            for mode, constraint in settings.options.constraints.items()
+        plan, summary, rng = self._settings.plan, self._summary, self._settings.rng
+        signed = 0 in plan.penalties and summary.n_free < len(summary.rows)
+        shown = {
+            mode: penalty
+            for mode, penalty in plan.penalties.items()
             if (mode not in summary.bases if mode else signed)
         }
-        start = None
-        if isinstance(restart := settings.options.start, Restart) and not afresh:
-            start = _in_coordinates(restart.given, summary.bases)
+        given = None if afresh else _in_coordinates(plan.options.given, summary.bases)
         # The summary is refined afterwards, under all of its constraints.
-        options = replace(settings.options, constraints=constraints, start=start, refine=1)
+        plan = replace(plan, penalties=shown, options=replace(plan.options, given=given, refine=1))
         tensor = Tensor.of(summary.rows[summary.n_free if signed else 0 :])
-        fit = decompose(tensor, settings.method, options, settings.rng, Trace(tensor))
+        data = plan.scanned(tensor, plan.families[0], rng)
+        fit = driver.fit(plan.job_of(Problem.of(data, data_eps=data.eps), rng))
         return fit.start.name, self._core.expand(fit.refined.factors)[1:], fit.alpha
 
 
-def _in_coordinates(given: Given, bases: Bases) -> Restart | None:
+def _in_coordinates(given: Given | None, bases: Bases) -> Given | None:
     """Turn the user's start into one for a summary, whose rows are not the user's samples."""
+    if given is None:
+        return None
     factors = [
         None if not mode or f is None else bases[mode].conj().T @ f if mode in bases else f
         for mode, f in enumerate(given.factors)
     ]
-    return Restart(Given(given.weights, factors)) if any(f is not None for f in factors) else None
+    return Given(given.weights, factors) if any(f is not None for f in factors) else None
 
 
-class _FromRow(Constraint):
+class _FromRow(Penalty):
     """A constraint that acts row by row, and spares the first rows."""
 
-    def __init__(self, first: int, constraint: Constraint) -> None:
+    def __init__(self, first: int, constraint: Penalty) -> None:
         self._parts = (FREE, slice(first)), (constraint, slice(first, None))
 
-    def update(self, factor: Array, rhs: Array, gram: Array, damping: float) -> Array:
+    def minimize(self, factor: Array, equations: Equations) -> Array:
         """Update each part of the rows on its own."""
+        rhs, gram, damping, _ = equations
         return np.concatenate(
             [
-                kind.update(factor[rows], rhs[rows], gram[rows] if gram.ndim > 2 else gram, damping)
+                kind.minimize(
+                    factor[rows],
+                    Equations(rhs[rows], gram[rows] if gram.ndim > 2 else gram, damping),
+                )
                 for kind, rows in self._parts
                 if len(factor[rows])
             ]

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense, design, low_rank, punch
 
 from sk_corap import CoRAPCPD
-from sk_corap._checks import check_support
+from sk_corap._checks.support import check_support
+from sk_corap._data import as_data
 from sk_corap._kinds import open_array
+from sk_corap._labels.naming import Labels
 from sk_corap._sources.pattern import read_pattern
 from sk_corap.exceptions import UndeterminedWarning
 
@@ -34,7 +36,9 @@ def check(X, factors):
     tensor = scanned(X)
     sq_residual = np.nansum(np.abs(X - dense(np.ones(factors[0].shape[1]), factors)) ** 2)
     names = [f"mode {mode}" for mode in range(X.ndim)]
-    check_support(tensor, factors, sq_residual, None, {}, names, [np.empty(0)] * X.ndim)
+    check_support(
+        as_data(tensor), factors, sq_residual, None, {}, Labels(names, [np.empty(0)] * X.ndim)
+    )
     return tensor.source.n_passes - 1
 
 

@@ -16,9 +16,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 from sk_corap import CoRAPCPD
-from sk_corap._constraints import make_feasible
 from sk_corap._fitting.job import Start
 from sk_corap._fitting.refinement import refine
+from sk_corap._penalties import make_feasible
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,8 +69,10 @@ def test_the_files_that_a_page_names_exist(page):
 def random_fit(job, *args, **kwargs):
     """Take the place of a fit's search and refinement, and return a random model."""
     job.budget = replace(job.budget, sweeps=0)
-    factors = make_feasible(job.loss.draw(job.options.rank, job.rng), job.problem.constraints)
-    return refine(job, job.problem, Start("random", factors, job.loss.sq_norm))
+    factors = make_feasible(
+        job.strategy.draw(job.problem, job.options.rank, job.rng), job.problem.penalties
+    )
+    return refine(job, job.problem, Start("random", factors, job.problem.sq_norm))
 
 
 @pytest.mark.slow

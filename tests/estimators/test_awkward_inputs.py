@@ -14,7 +14,8 @@ from oracles import assert_same_model, dense, fit_of, low_rank, punch
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD, coupled_cpd
-from sk_corap._fitting import starting
+from sk_corap._sources.local import LocalSource
+from sk_corap._strategies import cores as core_strategy
 from sk_corap.datasets import make_noisy_cp
 from sk_corap.exceptions import MissingDataWarning, TooLargeError
 
@@ -251,11 +252,11 @@ def test_verbose_speaks_before_the_first_slow_stage(Estimator, capsys, monkeypat
     X, _ = low_rank((20, 19, 18), 3)
     Estimator(3).fit(X)
     assert capsys.readouterr() == ("", "")
-    early, compress = [], Estimator._compress
+    early, fold = [], LocalSource.fold
     monkeypatch.setattr(
-        Estimator,
-        "_compress",
-        lambda *args: early.append(capsys.readouterr().err) or compress(*args),
+        LocalSource,
+        "fold",
+        lambda *args: early.append(capsys.readouterr().err) or fold(*args),
     )
     model = Estimator(3, verbose=1).fit(X)
     assert "compressing" in early[0]
@@ -367,7 +368,7 @@ def test_a_failed_fit_leaves_the_earlier_model_whole(monkeypatch):
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(starting, "gevd_start", interrupt)
+    monkeypatch.setattr(core_strategy, "gevd_start", interrupt)
     with pytest.raises(KeyboardInterrupt, match="decomposing"):
         model.fit(np.ones((4, 5, 6, 7)))
     assert vars(model).keys() == before.keys()

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.sparse import csr_array
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -115,7 +114,6 @@ def test_the_plot_has_every_mode_and_the_shares(labelled):
         (lambda X: X | {"table": X["table"][1:]}, "different numbers of samples.*24.*23"),
         (lambda X: X | {"table": X["table"][:, 0]}, "block 'table'.*at least 2 dimensions"),
         (lambda X: X | {"table": X["table"] * np.inf}, "block 'table'.*[Ii]nf"),
-        (lambda X: X | {"table": csr_array(X["table"])}, "block 'table'.*dense"),
         (lambda X: X["cube"], "must be a dict"),
         (lambda X: {}, "no blocks"),
     ],

@@ -219,3 +219,21 @@ def test_a_slice_with_nothing_observed():
     X["b"][:, :, 1] = np.nan
     with pytest.warns(MissingDataWarning, match=r"slice\(s\) 1 of mode 'b mode 2'"):
         assert not CoupledCPD(3, random_state=0).fit(X).factors_["b"][2][1].any()
+
+
+@pytest.mark.parametrize(
+    ("shapes", "rank"),
+    [
+        ([(100, 50, 50)] * 2, 30),
+        ([(30, 5 + at % 3, 4) for at in range(19)] + [(30, 7)], 3),
+        ([(40, 12, 11, 10), (40, 14, 13), (40, 25)], 10),
+    ],
+    ids=["rank 30", "20 blocks", "order 4"],
+)
+def test_many_components_blocks_or_modes_are_recovered(shapes, rank, rng):
+    scores, blocks = rng.standard_normal((shapes[0][0], rank)), {}
+    for at, shape in enumerate(shapes):
+        X = dense(np.ones(rank), [scores, *(rng.standard_normal((n, rank)) for n in shape[1:])])
+        blocks[f"block {at}"] = X + 0.1 * X.std() * rng.standard_normal(shape)
+    found = CoupledCPD(rank, random_state=0).fit_transform(blocks)
+    assert np.abs(np.corrcoef(found.T, scores.T)[:rank, rank:]).max(axis=0).min() > 0.999

@@ -8,8 +8,8 @@ from oracles import dense, design, low_rank, model_fit, unfold
 from sk_corap import CompressedCPD, CoRAPCPD
 from sk_corap._compression.independent import independent_compression
 from sk_corap._compression.sequential import sequential_compression
-from sk_corap._fitting import starting
 from sk_corap._sources.tensor import Tensor
+from sk_corap._strategies import cores as core_strategy
 
 SHAPE, RANK, WIDTH, M = (30, 28, 26), 4, 6, 3
 
@@ -29,9 +29,11 @@ def literal_triads(T, seed):
 @pytest.fixture
 def fusions(monkeypatch):
     """Record what the estimator hands to the fusion stage."""
-    seen, fuse = [], starting.fuse
+    seen, fuse = [], core_strategy.fuse
     monkeypatch.setattr(
-        starting, "fuse", lambda *args: seen.append((args[0].compression, args[1])) or fuse(*args)
+        core_strategy,
+        "fuse",
+        lambda *args: seen.append((args[0].problem.compression, args[1])) or fuse(*args),
     )
     return seen
 

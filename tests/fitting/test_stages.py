@@ -12,9 +12,9 @@ from tensorly.datasets import load_indian_pines
 from examples.harness.reference import best_factors
 from sk_corap import CoRAPCPD, PoissonCPD
 from sk_corap._algebra.matrices import solve_damped
-from sk_corap._constraints import NONNEGATIVE
-from sk_corap._fitting import starting
+from sk_corap._penalties import NONNEGATIVE, Equations
 from sk_corap._sources.tensor import Tensor
+from sk_corap._strategies import cores as core_strategy
 from sk_corap.datasets import make_noisy_cp
 from sk_corap.metrics import factor_match_score, mean_relative_error
 
@@ -89,7 +89,7 @@ def test_imputed_sweeps_spare_the_mask(monkeypatch):
     X, truth = make_noisy_cp((60, 60, 60), 9, 1.0, random_state=0)
     exact = CoRAPCPD(9, random_state=0).fit(punch(X, 0.05))
     monkeypatch.setattr("sk_corap._policy.EXACT_MASK_COST", 0)
-    monkeypatch.setattr("sk_corap._losses.observed.pair_products", None)  # exact sweeps fail
+    monkeypatch.setattr("sk_corap._data.holes.pair_products", None)  # exact sweeps fail
     imputed = CoRAPCPD(9, random_state=0).fit(punch(X, 0.05))
     assert mean_relative_error(truth, imputed) < 1.05 * mean_relative_error(truth, exact)
 
@@ -108,14 +108,16 @@ def test_non_negative_updates_lead_to_the_nnls_solution(rank, per_row, rng):
     gram, factor = design.T @ design, rng.random((15, rank))
     for _ in range(200):
         grams = np.tile(gram, (15, 1, 1)) if per_row else gram
-        factor = NONNEGATIVE.update(factor, targets @ design, grams, 1e-13)
+        factor = NONNEGATIVE.minimize(factor, Equations(targets @ design, grams))
     assert_allclose(factor, [nnls(design, row)[0] for row in targets], atol=1e-6)
 
 
 def test_a_pencil_that_loses_a_component_is_mended_on_the_core(monkeypatch):
     factors = [np.linalg.qr(factor)[0] for factor in low_rank((25, 25, 25), 4)[1]]
-    X, pencil = dense(np.ones(4), factors), starting.gevd_start
-    monkeypatch.setattr(starting, "gevd_start", lambda *a: [f[:, [0, 0, 2, 3]] for f in pencil(*a)])
+    X, pencil = dense(np.ones(4), factors), core_strategy.gevd_start
+    monkeypatch.setattr(
+        core_strategy, "gevd_start", lambda *a: [f[:, [0, 0, 2, 3]] for f in pencil(*a)]
+    )
     assert factor_match_score(CoRAPCPD(4, refine=0, random_state=0).fit(X), factors) > 0.999
 
 

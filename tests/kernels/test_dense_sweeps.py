@@ -9,32 +9,32 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import dense, draw, low_rank, punch
+from oracles import dense, draw, drawn, low_rank, punch
 
 from sk_corap import CoRAPCPD
 from sk_corap._compression.cores import Projection
-from sk_corap._constraints import NONNEGATIVE
-from sk_corap._losses import Arrays, LeastSquares, Projected, squared_error
-from sk_corap._solvers import compiled
+from sk_corap._data import Arrays, Core, Dense, as_data
+from sk_corap._penalties import NONNEGATIVE
+from sk_corap._problem import Problem
+from sk_corap._solvers import Stop, compiled
 from sk_corap._solvers.als import als_steps
-from sk_corap._solvers.problem import Problem, Stop
-from sk_corap._solvers.solve import iterate
+from sk_corap._solvers.base import iterate
 from sk_corap._sources.tensor import Tensor
 from sk_corap.metrics import factor_match_score
 
 kernel = pytest.importorskip("sk_corap._kernels.dense")
 
 
-def loss_of(X):
+def data_of(X):
     tensor = Tensor.of(X)
     tensor.scan()
-    return squared_error(tensor)
+    return as_data(tensor)
 
 
 def both(problem, start, stop):
-    problem.loss.order = problem.loss.blocks[0]  # The kernel takes the modes in this order.
+    problem.terms[0].data.order = tuple(range(len(start)))  # That is the kernel's order.
     reference = iterate(problem, start, stop, als_steps(problem, start))
-    return compiled.solve(problem, start, stop), reference
+    return compiled.COMPILED_ALS.run(problem, start, stop), reference
 
 
 def tensor_of(solution):
@@ -61,8 +61,8 @@ def test_sweeps_equal_the_reference(shape, rank, holes, ridge, uses_blas, seed):
         X[np.broadcast_to(missing, shape)] = np.nan
     X.flags.writeable = False
     signs = {mode: NONNEGATIVE for mode in range(len(shape)) if rng.random() < 0.4}
-    problem = Problem(loss_of(X), signs, ridge)
-    start = problem.loss.draw(rank, rng)
+    problem = Problem.of(data_of(X), signs, ridge)
+    start = drawn(problem, rank, rng)
     before = [factor.copy() for factor in start]
     kernel.use_thin_products(not uses_blas)
     try:
@@ -76,7 +76,7 @@ def test_sweeps_equal_the_reference(shape, rank, holes, ridge, uses_blas, seed):
     is_regular = ridge or 4 * rank <= np.isfinite(X).sum() / max(shape)
     seen, scale = np.isfinite(X), np.nansum(X**2)
     residual = np.sum((X - tensor_of(ours))[seen] ** 2)
-    assert ours.step.sq_residual == pytest.approx(residual, abs=1e-7 * scale)
+    assert ours.step.deviance == pytest.approx(residual, abs=1e-7 * scale)
     assert ours.loss == pytest.approx(reference.loss, abs=(1e-7 if is_regular else 0.05) * scale)
     if is_regular:
         assert_allclose(tensor_of(ours)[seen], tensor_of(reference)[seen], atol=1e-5)
@@ -86,16 +86,16 @@ def test_sweeps_equal_the_reference(shape, rank, holes, ridge, uses_blas, seed):
 @pytest.mark.parametrize(
     ("stop", "reason"),
     [
-        (Stop(500, 1e-3, rest=1e-4), "settled"),
+        (Stop(500, 1e-3, movement=1e-4), "settled"),
         (Stop(500, 1e-5), "tol"),
-        (Stop(500, 1e-3, rest=1e-4, noise=1e-2), "noise"),
-        (Stop(500, 1e-3, rest=1e-4, ceiling=1.0), "diverging"),
+        (Stop(500, 1e-3, movement=1e-4, noise=1e-2), "noise"),
+        (Stop(500, 1e-3, movement=1e-4, ceiling=1.0), "diverging"),
         (Stop(7, 0), "max_iter"),
     ],
 )
 def test_runs_end_at_the_same_sweep_for_the_same_reason(stop, reason, holes, rng):
-    problem = Problem(loss_of(punch(low_rank((9, 8, 7), 3, noise=0.3)[0], holes)))
-    ours, reference = both(problem, problem.loss.draw(3, rng), stop)
+    problem = Problem.of(data_of(punch(low_rank((9, 8, 7), 3, noise=0.3)[0], holes)))
+    ours, reference = both(problem, drawn(problem, 3, rng), stop)
     assert ours.stop_reason == reference.stop_reason == reason
     assert_allclose(ours.history, reference.history, rtol=1e-7)
 
@@ -105,10 +105,10 @@ def test_constrained_modes_of_a_core_stay_at_full_size(rank, dtype, rng):
     X = rng.random((60, 70, 12))
     bases = {mode: np.linalg.qr(rng.random((X.shape[mode], 55)))[0] for mode in (0, 1)}
     core = np.einsum("ijk,ia,jb->abk", X, *bases.values(), optimize=True)
-    loss = Projected(Projection(Tensor.of(core), bases))
-    loss.arrays = loss.arrays._replace(values=core.astype(dtype))
-    problem = Problem(loss, dict.fromkeys(bases, NONNEGATIVE), 0.1)
-    ours, reference = both(problem, loss.draw(rank, rng), Stop(3, 0))
+    data = Core(Projection(Tensor.of(core), bases))
+    data.arrays = data.arrays._replace(values=core.astype(dtype))
+    problem = Problem.of(data, dict.fromkeys(bases, NONNEGATIVE), 0.1)
+    ours, reference = both(problem, drawn(data, rank, rng), Stop(3, 0))
     assert [len(factor) for factor in ours.factors] == [60, 70, 12]
     assert_allclose(tensor_of(ours), tensor_of(reference), atol=1e3 * np.finfo(dtype).eps ** 0.75)
 
@@ -116,14 +116,14 @@ def test_constrained_modes_of_a_core_stay_at_full_size(rank, dtype, rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_weight_counts_as_so_many_copies(dtype, rng):
     X, copies = low_rank((6, 5, 4), 2, noise=0.3)[0], np.array([1, 3, 2, 1, 1, 2])
-    repeated = LeastSquares(Tensor.of(np.repeat(X, copies, axis=0)))
-    weighted, weights = LeastSquares(Tensor.of(X)), copies[:, None, None].astype(dtype)
+    repeated = Dense(Tensor.of(np.repeat(X, copies, axis=0)))
+    weighted, weights = Dense(Tensor.of(X)), copies[:, None, None].astype(dtype)
     weighted.arrays = Arrays((X * weights).astype(dtype), weights, {})
     weighted.tensor.sq_norm = repeated.sq_norm
     start = [draw(rng, (length, 2)) for length in X.shape]
-    ours = compiled.solve(Problem(weighted), start, Stop(2, 0))
+    ours = compiled.COMPILED_ALS.run(Problem.of(weighted), start, Stop(2, 0))
     start[0] = np.repeat(start[0], copies, axis=0)
-    _, reference = both(Problem(repeated), start, Stop(2, 0))
+    _, reference = both(Problem.of(repeated), start, Stop(2, 0))
     assert_allclose(np.repeat(tensor_of(ours), copies, axis=0), tensor_of(reference), atol=1e-3)
 
 
@@ -132,15 +132,17 @@ def test_a_weight_counts_as_so_many_copies(dtype, rng):
 )
 def test_factors_that_do_not_suit_are_refused(shapes):
     with pytest.raises(ValueError, match="do not suit"):
-        compiled.solve(Problem(loss_of(np.ones((4, 3, 2)))), [*map(np.ones, shapes)], Stop(1, 0))
+        compiled.COMPILED_ALS.run(
+            Problem.of(data_of(np.ones((4, 3, 2)))), [*map(np.ones, shapes)], Stop(1, 0)
+        )
 
 
 def test_an_interrupt_ends_a_run_that_would_go_on_for_hours(rng):
-    problem = Problem(loss_of(rng.random((60, 60, 60))))
-    start, timer = problem.loss.draw(20, rng), threading.Timer(0.2, _thread.interrupt_main)
+    problem = Problem.of(data_of(rng.random((60, 60, 60))))
+    start, timer = drawn(problem, 20, rng), threading.Timer(0.2, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        compiled.solve(problem, start, Stop(10**7, 0))
+        compiled.COMPILED_ALS.run(problem, start, Stop(10**7, 0))
 
 
 def test_without_the_kernel_a_fit_warns_once_and_finds_the_same_model(monkeypatch, request):

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import polar
 
-from sk_corap._constraints import NONNEGATIVE, make_feasible
-from sk_corap._losses.parafac2 import Cores
-from sk_corap._solvers import compiled
+from sk_corap._data.ragged import SampleCores
+from sk_corap._penalties import NONNEGATIVE
+from sk_corap._problem import Problem
+from sk_corap._solvers import Stop, compiled
 from sk_corap._solvers.als import als_steps
-from sk_corap._solvers.problem import Problem, Stop
-from sk_corap._solvers.solve import iterate
+from sk_corap._solvers.base import iterate
 from sk_corap._sources.ragged import Ragged
 from sk_corap._sources.rows import Rows
 
@@ -38,11 +38,11 @@ def test_a_block_that_lacks_directions_still_gets_orthonormal_columns(rng):
 @pytest.mark.parametrize("is_constrained", [False, True])
 def test_compiled_sweeps_are_those_of_numpy(rng, is_constrained):
     basis = np.linalg.qr(rng.random((9, 6)))[0] if is_constrained else None
-    loss = Cores(Ragged.of(rng.normal(size=(5, 6, 6))), basis)
-    problem = Problem(loss, dict.fromkeys((0, 2) * is_constrained, NONNEGATIVE), ridge=0.01)
-    start, stop = make_feasible(loss.draw(3, rng), problem.constraints), Stop(8, 0.0)
-    ours = compiled.solve(problem, start, stop)
+    data = SampleCores(Ragged.of(rng.normal(size=(5, 6, 6))), basis)
+    problem = Problem.of(data, dict.fromkeys((0, 2) * is_constrained, NONNEGATIVE), ridge=0.01)
+    start, stop = [rng.random((n, 3)) for n in (5, 3, problem.shape[2])], Stop(8, 0.0)
+    ours = compiled.COMPILED_ALS.run(problem, start, stop)
     reference = iterate(problem, start, stop, als_steps(problem, start))
     assert_allclose(ours.history, reference.history, rtol=1e-7)
     assert ours.history[-1] < ours.history[0]
-    assert loss.sq_residual(ours.factors) == pytest.approx(ours.history[-1], rel=1e-2)
+    assert data.sq_residual(ours.factors) == pytest.approx(ours.history[-1], rel=1e-2)

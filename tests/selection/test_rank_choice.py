@@ -11,8 +11,9 @@ from scipy.sparse import coo_array
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_corap import CoRAPCPD, LazyTensor, PoissonCPD, metrics
+from sk_corap._compression.compressor import Compressor
+from sk_corap._data.folded import Cells, OnCells
 from sk_corap._kinds import open_array
-from sk_corap._losses.folded import Cells, OnCells
 from sk_corap._selection.choice import by_diagnostics, by_error
 from sk_corap._sources.holdout import Folds
 from sk_corap._sources.variance import local_variance
@@ -122,8 +123,10 @@ def test_every_kind_of_dense_tensor(choose, X):
 
 
 def test_select_rank_compresses_once_and_explains_itself(monkeypatch):
-    calls, compress = [], CoRAPCPD._compress
-    monkeypatch.setattr(CoRAPCPD, "_compress", lambda *args: calls.append(1) or compress(*args))
+    calls, compress = [], Compressor.__call__
+    monkeypatch.setattr(
+        Compressor, "__call__", lambda *a, rng: calls.append(1) or compress(*a, rng)
+    )
     X, rng = positive((20, 20, 20), 2)
     X += 0.1 * draw(rng, X.shape)
     selection = select_rank(X, [3, 1, 2], estimator=CoRAPCPD(nonnegative=True), random_state=0)

@@ -5,11 +5,12 @@ from oracles import dense, draw, low_rank
 from tensorly.decomposition import parafac
 
 from sk_corap._algebra.models import contributions, pruned, removal_costs
-from sk_corap._losses import Coupled, LeastSquares
-from sk_corap._solvers import solve as solvers
+from sk_corap._data import Dense
+from sk_corap._problem import Problem, Term
+from sk_corap._solvers import Stop
+from sk_corap._solvers import choice as solvers
 from sk_corap._solvers.als import als_sweep
 from sk_corap._solvers.nls import Linearization
-from sk_corap._solvers.problem import Problem, Stop
 from sk_corap._sources.tensor import Tensor
 from sk_corap._starts.algebraic import extend, gevd_start
 from sk_corap.datasets import make_noisy_cp
@@ -17,7 +18,7 @@ from sk_corap.metrics import mean_relative_error
 
 
 def problem_of(X):
-    return Problem(LeastSquares(Tensor.of(X)))
+    return Problem.of(Dense(Tensor.of(X)))
 
 
 def solve(X, start, solver, max_iter, tol, **more):
@@ -44,18 +45,18 @@ def test_plain_als_follows_tensorly(rng):
     for _ in range(5):
         start = (step := als_sweep(problem_of(X), start, range(3))).factors
     assert_allclose(dense(np.ones(3), step.factors), dense(*theirs), atol=1e-8)
-    assert_allclose(step.sq_residual, np.sum((X - dense(*theirs)) ** 2))
+    assert_allclose(step.deviance, np.sum((X - dense(*theirs)) ** 2))
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shapes", [[(4, 3, 5)], [(4, 3, 5), (2, 3, 2, 5), (6, 5)]])
 def test_gradient_and_gramian_match_finite_differences(shapes, dtype, rng):
     arrays = [draw(rng, shape, dtype) for shape in shapes]
-    loss = Coupled([LeastSquares(Tensor.of(array)) for array in arrays], -1)
-    local = Linearization(Problem(loss), [draw(rng, (length, 2), dtype) for length in loss.shape])
+    problem = Problem.coupling([Term(Dense(Tensor.of(array))) for array in arrays], -1)
+    local = Linearization(problem, [draw(rng, (length, 2), dtype) for length in problem.shape])
 
     def residual(point):
-        models = loss.parts(local.split(point))
+        models = problem.parts(local.split(point))
         return np.concatenate([(dense(np.ones(2), m) - X).ravel() for m, X in zip(models, arrays)])
 
     nudges = 1e-6 * np.eye(local.point.size).reshape(-1, *local.point.shape)
@@ -110,7 +111,7 @@ def test_pruning_lets_the_others_take_over_a_components_share(dtype):
 def test_momentum_settles_collinear_components_where_plain_sweeps_crawl(rng):
     X, truth = make_noisy_cp((15, 15, 15), 3, 0.01, collinearity=0.9, random_state=0)
     start = [factor + 0.1 * draw(rng, factor.shape) for factor in truth.factors]
-    solution = solve(X, start, "als", 3000, 1e-3, rest=1e-4)
+    solution = solve(X, start, "als", 3000, 1e-3, movement=1e-4)
     assert solution.stop_reason == "settled"
     plain = parafac(X, 3, n_iter_max=len(solution.history), tol=0, init=(np.ones(3), start))
     assert np.sum((X - dense(*plain)) ** 2) > solution.loss
@@ -122,7 +123,7 @@ def test_a_crawl_does_not_pass_for_rest_when_a_run_begins_in_it(rng):
     start = [truth.factors[0] * truth.weights, *truth.factors[1:]]
     best = solve(X, start, "nls", 500, 1e-12)
     valley = solve(X, [f + 0.03 * draw(rng, f.shape) * f.std() for f in best.factors], "als", 30, 0)
-    solution = solve(X, valley.factors, "als", 10_000, 1.0, rest=1e-4)
+    solution = solve(X, valley.factors, "als", 10_000, 1.0, movement=1e-4)
     assert mean_relative_error(best.factors, solution.factors) < 0.1 * mean_relative_error(
         best.factors, valley.factors
     )

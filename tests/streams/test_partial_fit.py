@@ -485,7 +485,7 @@ def test_a_bad_batch_or_an_interrupt_changes_nothing(first, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("sk_corap._estimators.transformer.explained_shares", interrupt)
+    monkeypatch.setattr("sk_corap._estimators.tensor.stored_name", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.partial_fit(A)
     assert pickle.dumps(model) == before

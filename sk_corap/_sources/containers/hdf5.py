@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._caching import cached
 from ..protocol import Where
 from .base import Address, Container, itself
 from .files import declared_size, locate, require_size, stamp
@@ -67,12 +67,12 @@ class Hdf5Dataset(Container):
             return super().version()
         return stamp(*filter(None, files))
 
-    @cached_property
+    @cached
     def _path(self) -> str | None:
         named = self._file.driver in _ONE_FILE_DRIVERS
         return locate(self._file.filename, self._handle) if named else None
 
-    @cached_property
+    @cached
     def _needed_size(self) -> int:
         if self._file.mode == "r":
             return self._file.id.get_filesize()
@@ -80,7 +80,7 @@ class Hdf5Dataset(Container):
         flushed = 0 if self._path is None else declared_size(self._path)
         return flushed if flushed > _EMPTY_FILE else 0
 
-    @cached_property
+    @cached
     def _is_all_written(self) -> bool:
         """Whether a read sets every entry. HDF5 may skip those that have no storage."""
         from h5py.h5d import SPACE_STATUS_ALLOCATED

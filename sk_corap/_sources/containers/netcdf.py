@@ -2,9 +2,9 @@
 
 import os
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
+from ..._caching import cached
 from .base import ONE_AT_A_TIME, Address, Container, itself
 from .files import declared_size, locate, require_size, stamp
 
@@ -56,7 +56,7 @@ class NetcdfVariable(Container):
         """Stamp the file, which `address` has flushed."""
         return super().version() if self._path is None else stamp(self._path)
 
-    @cached_property
+    @cached
     def _path(self) -> str | None:
         return locate(self._name)
 

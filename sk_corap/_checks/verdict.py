@@ -1,0 +1,155 @@
+"""Judge whether the components have settled, and whether each can be trusted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import _policy as policy
+from .._algebra.models import component_weights, congruence
+from .._data import Data
+from .._fitting.job import Fit, Options
+from .._fitting.noise import weak_components
+from .._fitting.result import Result
+from .._labels.naming import Labels
+from .._problem import Problem
+from .._sources.tensor import Tensor
+from .._typing import Array, Factors
+from .._warnings import listed, warn, warn_of_empty_slices
+from ..exceptions import DegeneracyWarning, WeakComponentWarning
+from .support import check_support
+
+_CURE = "A ridge (alpha=1e-3, or more) or nonnegative=True cures this, and a lower rank may."
+
+
+class Judged(NamedTuple):
+    """A term's model, as a least-squares model of its data at the scale of their scan.
+
+    For another family, the data are those of its bound, and `sq_residual` is only their noise.
+    """
+
+    data: Data
+    factors: Factors
+    sq_residual: float
+    equations: tuple[Array, Array] | None
+
+
+class Checks:
+    """The checks of a model that depend on its kind. These are for one tensor."""
+
+    def before_fit(self, problem: Problem, names: Sequence[str]) -> None:
+        """Refuse scanned blocks that cannot give a model."""
+
+    def support(self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]) -> None:
+        """Warn where the observed entries do not determine the model."""
+        problem = result.problem
+        outliers = not problem.terms[0].family.is_robust
+        check_support(*judged[0], problem.penalties, labels[0], outliers=outliers)
+
+    def warn_if_weak(self, result: Result, judged: Sequence[Judged]) -> bool:
+        """Name the components that explain no more than noise, and tell whether there are any."""
+        if result.fit.refined.stop_reason == "noise":  # Such a stop has shown that none is weak.
+            return False
+        _, factors, sq_residual, _ = judged[0]
+        # The slices of zeros that the fit has left out hold no noise.
+        tensor = result.fit.problem.terms[0].data.tensor
+        if len(weak := weak_components(tensor, factors, sq_residual)):
+            warn(
+                f"Component(s) {listed(weak)} explain no more than noise would. The rank is "
+                "probably too high: see sk_corap.model_selection.select_rank. If it is right, a "
+                "weak component was missed: raise oversample or n_init.",
+                WeakComponentWarning,
+            )
+        return bool(len(weak))
+
+    def noise(self, result: Result) -> float | None:
+        """Return the noise by which all samples' scores are to be checked, if they are."""
+        return None
+
+
+def judge(
+    result: Result, checks: Checks, options: Options, labels: Sequence[Labels], components: bool
+) -> None:
+    """Warn of what is doubtful in a fit, and of its single `components` if they matter."""
+    fit, problem, is_named = result.fit, result.problem, False
+    for term, own in zip(problem.terms, labels):
+        for mode, positions in term.data.empty_slices.items():
+            if term.modes[mode] and (value := problem.penalty(term.modes[mode]).unobserved):
+                warn_of_empty_slices({mode: positions}, own.names, own.coords, value)
+    if problem.has_equations:  # The other checks measure noise by squared errors.
+        judged = [_judged(result, at) for at in range(len(problem.terms))]
+        checks.support(result, judged, labels)
+        may_cancel = not fit.refined.converged or (options.alpha is None and fit.alpha > 0)
+        diverge = (warn_if_diverging(each.data.tensor, each.factors) for each in judged)
+        is_named = components and (
+            (may_cancel and any(diverge)) or checks.warn_if_weak(result, judged)
+        )
+    warn_if_unsettled(fit, options, components and not is_named, is_named)
+
+
+def _judged(result: Result, at: int) -> Judged:
+    term, samples = result.problem.terms[at], result.samples
+    factors, sq_scale = term.unscaled(term.part(samples.factors)), term.scale**2
+    if term.is_least_squares:
+        equations = samples.known_equations(at) if term.scale == 1 and term.rows is None else None
+        return Judged(term.data, factors, samples.deviances[at] / sq_scale, equations)
+    working = term.data.working(term.family, factors)
+    noise = term.family.noise_in(float(working.deviances.sum()), term.data.tensor.n_observed)
+    return Judged(working.data, factors, noise, None)
+
+
+def warn_if_unsettled(
+    fit: Fit, options: Options, components: bool, is_explained: bool = False
+) -> None:
+    """Warn of a fit that ran out of iterations, or of `components` that its budget left moving."""
+    reason, first_run = fit.refined.stop_reason, fit.start.first_run
+    # With no tolerance, all iterations were asked for.
+    if not options.tol or fit.refined.converged:
+        return
+    if isinstance(options.refine, int):
+        if first_run is not None and first_run.stop_reason == "max_iter":
+            warn_unconverged(options.max_iter)
+    elif reason == "max_iter" and not is_explained:
+        warn_unconverged(options.max_iter)
+    elif reason == "diverging" and components:
+        warn(
+            "Some components grow without bound instead of settling, so do not interpret them. "
+            f"{_CURE}",
+            DegeneracyWarning,
+        )
+    elif components:
+        warn(
+            'The components did not converge within the budget that refine="auto" has for a '
+            'tensor of this size and rank. Use refine="converge" before you interpret them.',
+            ConvergenceWarning,
+        )
+
+
+def diverging_components(tensor: Tensor, factors: Factors) -> Array:
+    """Return the components that cancel others. At rest they are a proper optimum all the same."""
+    shares = component_weights(factors) ** 2 * (tensor.n_observed / tensor.size)
+    sizeable = shares > policy.SIZEABLE * tensor.sq_norm
+    opposed = (congruence(factors, factors).real < policy.DEGENERATE) & sizeable
+    outsize = shares > policy.OUTSIZE * tensor.sq_norm
+    return np.flatnonzero(sizeable & (opposed.any(axis=1) | outsize))
+
+
+def warn_if_diverging(tensor: Tensor, factors: Factors) -> bool:
+    """Name the components that cancel each other, and tell whether there are any."""
+    if len(diverging := diverging_components(tensor, factors)):
+        warn(
+            f"Component(s) {listed(diverging)} are degenerate: they grow and cancel each other "
+            "instead of settling. The fit is valid, but do not interpret them. " + _CURE,
+            DegeneracyWarning,
+        )
+    return bool(len(diverging))
+
+
+def warn_unconverged(max_iter: int) -> None:
+    """Warn that a solver ran out of iterations."""
+    warn(
+        f"The fit did not converge in max_iter={max_iter} iterations. Increase max_iter or tol, "
+        "or lower the rank.",
+        ConvergenceWarning,
+    )

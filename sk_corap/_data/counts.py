@@ -1,0 +1,65 @@
+"""Counts, of which the Poisson likelihood visits only those that are not zero."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .. import _policy as policy
+from .._families import Family
+from .._sparse.counts import Counts
+from .._typing import Array, Factors
+from .base import Data
+
+
+class CountData(Data):
+    """Counts have no normal equations. One read divides them among the components instead."""
+
+    has_equations = False
+
+    def __init__(self, counts: Counts) -> None:
+        super().__init__(counts.tensor)
+        self.counts, self.eps = counts, float(np.finfo(float).eps)
+
+    @property
+    def sq_norm(self) -> float:
+        """The deviance of one constant rate, which is the size of this problem."""
+        return self.counts.null_deviance
+
+    @property
+    def mean_weight(self) -> float:
+        """The share of the entries that is observed."""
+        return self.counts.observed_share
+
+    @property
+    def empty_slices(self) -> Mapping[int, Array]:
+        """For each mode that has any, the positions of the slices with no observed entry."""
+        return self.counts.empty_slices
+
+    def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
+        """Refuse, as `has_equations` has said."""
+        raise NotImplementedError("Counts have no normal equations.")
+
+    def sq_residual(self, factors: Factors) -> float:
+        """Return the squared residual, with zeros in any holes."""
+        return self.tensor.minus(factors).sq_norm
+
+    def deviance(self, family: Family, factors: Factors) -> float:
+        """Return half the Poisson deviance."""
+        return self.counts.shares(factors)[1]
+
+    def null_deviance(self, family: Family) -> float:
+        """Return that of one constant rate."""
+        return self.counts.null_deviance
+
+    def relative_fit(self, family: Family, deviance: float, null_deviance: float) -> float:
+        """Return the share of the deviance that is explained, allowing for its rounding."""
+        return self.counts.explained(deviance)
+
+    def sweep_cost(self, rank: int) -> int:
+        """Estimate the operations of a step. A factor's row costs as much as ten entries."""
+        return 4 * policy.ENTRY_COST * (self.counts.n_listed + 10 * sum(self.shape)) * max(rank, 8)
+
+    def compact(self, modes: Iterable[int]) -> Data:
+        """Leave out the slices of these modes that have no counts."""
+        counts = self.counts.compact(modes)
+        return self if counts is self.counts else CountData(counts)

@@ -1,0 +1,144 @@
+"""A tensor with holes, of which only the observed entries count."""
+
+from math import prod
+
+import numpy as np
+
+from .. import _policy as policy
+from .._algebra.matrices import double, single
+from .._algebra.models import pair_products, unpack_grams
+from .._caching import PerFactor, cached
+from .._compression.cores import Projection
+from .._penalties import FREE, Penalties
+from .._sources.tensor import Tensor
+from .._typing import Array, Factors, Modes
+from .base import Arrays, Data, ReducedData
+from .dense import Dense
+
+
+class Holed(Dense):
+    """A tensor with holes, where every row has exact normal equations of its own.
+
+    Their Gram matrices are an MTTKRP of the mask, of rank ``R (R + 1) / 2``. Holes often repeat
+    along a mode, as scatter does in every sample. The mask then has length 1 in that mode.
+    """
+
+    is_complete = False
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor)
+        # With more holes, an imputed tensor would show more of the model than of the data.
+        self.can_compress = 2 * tensor.n_observed >= tensor.size
+
+    @cached
+    def _mask(self) -> Dense:
+        return Dense(self._weights())
+
+    @cached
+    def _pairs(self) -> PerFactor:
+        shape = self._mask.shape
+        return PerFactor(lambda mode, factor: _pair_sums(factor, shape[mode]))
+
+    def _weights(self) -> Tensor:
+        mask = self.tensor.mask()
+        return mask if mask.size > policy.LOADED_ENTRIES else Tensor.of(_collapsed(mask.to_array()))
+
+    def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
+        """Return `rhs`, and one `gram` for each of its rows unless all have the same holes."""
+        packed = self._mask.mttkrp(self._pairs(factors), mode)
+        packed = packed[0] if self._mask.shape[mode] == 1 else packed
+        return self.mttkrp(factors, mode), unpack_grams(packed, factors[0].shape[1])
+
+    def quick_removal_costs(self, factors: Factors) -> Array | None:
+        """Take two reads of the data's own rank, where the equations have a far higher one."""
+        if self.has_weights:
+            return None
+        squares = [np.abs(factor) ** 2 for factor in factors]
+        own = self.tensor.mask().partial_mttkrp(squares, (0,)).T * squares[0]
+        residual = self.tensor.minus(factors).partial_mttkrp(factors, (0,)).T
+        return (own + 2 * factors[0].conj() * residual).real.sum(axis=0)
+
+    def sweep_cost(self, rank: int) -> int:
+        """Estimate the operations of a sweep."""
+        rows = sum(self._mask.shape) * rank**2 * (3 * rank + 60)
+        return super().sweep_cost(rank) + 2 * rank * (rank + 1) * self._mask.tensor.size + rows
+
+    @cached
+    def arrays(self) -> Arrays | None:
+        """The tensor with zeros in its holes, and the mask as its weights."""
+        plain = Dense(self.tensor).arrays
+        return plain and plain._replace(weights=self._mask.tensor.to_array())
+
+    def for_sweeps(self, factors: Factors, sq_residual: float) -> Data:
+        """Impute where the holes are few and exact equations are dear."""
+        tensor, rank = self.tensor, factors[0].shape[1]
+        if self.can_compress and tensor.size * rank**2 > policy.EXACT_MASK_COST:
+            coarse = sq_residual > policy.SINGLE_PRECISION_RANGE * self.sq_norm
+            return Imputed(tensor.astype((single if coarse else double)(tensor.dtype)))
+        return self.in_double()
+
+    def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
+        """Take a random subtensor with its own holes, which a core has mistaken for zeros."""
+        cut = {m: n for m, n in enumerate(self.shape) if penalties.get(m, FREE).by_row}
+        share, longest = policy.SUBTENSOR_ENTRIES / self.tensor.n_observed, max(self.shape)
+        # With many holes, every slice needs more others to keep enough entries of its own.
+        least = (rank + policy.OVERSAMPLE) / self.mean_weight
+        while prod(min(longest / n, 1) for n in cut.values()) > share and longest > least:
+            longest = longest * 9 // 10
+        chosen = {m: _selection(n, longest, rng) for m, n in cut.items() if n > longest}
+        if not chosen:
+            return ReducedData(self, {})
+        values, observed = self.tensor.project(chosen), self.tensor.mask().project(chosen)
+        part = Tensor.of(np.where(observed != 0, values, np.nan).astype(self._dtype))
+        part.scan()
+        return ReducedData(Holed(part), chosen) if part.sq_norm else ReducedData(self, {})
+
+    def residual_in(self, core: Projection, factors: Factors) -> Array | None:
+        """Return a model's residual in the bases of a core, if enough of it is known."""
+        if not self.can_compress:
+            return None
+        residual = self.tensor.minus(factors).project(core.bases)
+        return residual.astype(self._dtype, copy=False)
+
+
+class Imputed(Dense):
+    """A tensor whose holes every read fills from the current model (expectation maximisation).
+
+    A read costs about two plain ones at any rank, but it converges slowly where the holes are
+    many or clustered. The residual of its equations bounds the true one from above.
+    """
+
+    is_complete, is_imputed = False, True
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor)
+        self._filled, self.arrays = tensor, None
+
+    @property
+    def sq_norm(self) -> float:
+        """The sum of squares of the tensor as it was last filled."""
+        return self._filled.sq_norm
+
+    def _read(self, factors: Factors, kept: Modes) -> Array:
+        self._filled = self.tensor.imputed(factors)
+        return self._filled.partial_mttkrp(factors, kept)
+
+
+def _collapsed(mask: Array) -> Array:
+    for mode in range(mask.ndim):
+        first = mask.take([0], mode)
+        mask = first if (mask == first).all() else mask
+    return np.ascontiguousarray(mask)
+
+
+def _pair_sums(factor: Array, length: int) -> Array:
+    products = pair_products(factor)
+    return products.sum(axis=0, keepdims=True) if length == 1 else products
+
+
+def _selection(length: int, count: int, rng: np.random.Generator) -> Array:
+    """Return the columns of the identity that pick one slice from each of `count` even runs."""
+    ends = np.arange(count + 1) * length // count
+    basis = np.zeros((length, count))
+    basis[rng.integers(ends[:-1], ends[1:]), np.arange(count)] = 1
+    return basis

@@ -1,0 +1,109 @@
+"""A list of observed entries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from .. import _policy as policy
+from .._algebra.entries import values_at
+from .._algebra.models import pair_products, unpack_grams
+from .._caching import PerFactor, cached
+from .._families import Family
+from .._sources.pattern import Pair, Pattern
+from .._sources.working import Majorizer, completed, sums_of
+from .._sparse.listed import ListedTensor
+from .._typing import Array, Factors
+from .base import Data, WorkingData
+from .dense import Dense
+
+
+class Listed(Dense):
+    """Each row has its own normal equations, as with holes, and sparse products give them."""
+
+    tensor: ListedTensor
+    is_complete = can_compress = False
+    has_weights = True
+
+    def __init__(self, tensor: ListedTensor) -> None:
+        super().__init__(tensor)
+        # In this order, a sweep crosses the split of the index once, and so takes two reads.
+        self.order, self.arrays = tuple(range(len(self.shape))), None
+        self._pairs = PerFactor(lambda _, factor: pair_products(factor))
+
+    @cached
+    def _values(self) -> Any:
+        return self.tensor.products("values", self._dtype)
+
+    @cached
+    def _weights(self) -> Any:
+        return self.tensor.products("weights", self._dtype)
+
+    def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
+        """Return `rhs`, and one `gram` for each of its rows."""
+        before = self._values.n_reads
+        rhs = np.ascontiguousarray(self._values.mttkrp(factors, mode))
+        if self._values.n_reads > before:
+            self.tensor.source.count_pass()
+        # The products of the mode's own factor are not needed, and are dear.
+        pairs = self._pairs([f[:0] if m == mode else f for m, f in enumerate(factors)])
+        packed = self._weights.mttkrp(pairs, mode)
+        return rhs, unpack_grams(packed, factors[0].shape[1])
+
+    def sq_residual(self, factors: Factors) -> float:
+        """Sum the squared residual entry by entry."""
+        return self.tensor.sq_residual(factors)
+
+    def product_cost(self, width: int) -> int:
+        """Count the dense operations that take as long as one product with `width` columns."""
+        # The values and the weights each take one.
+        return 2 * policy.ENTRY_COST * max(width, 8) * self.tensor.n_observed
+
+    def sweep_cost(self, rank: int) -> int:
+        """Estimate the operations of a sweep."""
+        rows = sum(self.shape) * rank**2 * (3 * rank + 60)
+        return self.product_cost(rank) + self.product_cost(rank * (rank + 1) // 2) + rows
+
+    def for_sweeps(self, factors: Factors, sq_residual: float) -> Data:
+        """Stay as it is."""
+        return self
+
+    def pattern(
+        self, factors: Factors, pairs: Sequence[Pair], modes: Sequence[int], step: int = 1
+    ) -> Pattern:
+        """Count where the entries are observed."""
+        tensor, coords, shape = self.tensor, self.tensor.coords, self.shape
+        counts = [np.bincount(along, tensor.entry_weights, n) for along, n in zip(coords, shape)]
+        ones, products = np.ones(tensor.n_observed, bool), [pair_products(f) for f in factors]
+        links = {
+            (a, b): coo_array((ones, (coords[a], coords[b])), (shape[a], shape[b]))
+            for a, b in pairs
+        }
+        rank = factors[0].shape[1]
+        grams = {mode: unpack_grams(self._weights.mttkrp(products, mode), rank) for mode in modes}
+        return Pattern(counts, links, grams)
+
+    def working(self, family: Family, factors: Factors, caution: float = 1.0) -> WorkingData:
+        """Bound the family's deviance near a model."""
+        tensor, samples = self.tensor, self.tensor.coords[0]
+        tensor.source.count_pass()
+        model, scales = values_at(factors, tensor.coords), tensor.sample_scales
+        weights = 1.0 if tensor.entry_weights is None else tensor.entry_weights
+        entries = tensor.index.values, model, weights, None if scales is None else scales[samples]
+        found = Majorizer(family, scales, caution).evaluate(entries)
+        view = tensor.with_values(found.target, found.weights)
+        deviances = np.bincount(samples, found.deviance, self.shape[0])
+        _, *sums = completed(view, deviances, sums_of(found, model))
+        return WorkingData(Listed(view), *sums)  # type: ignore[arg-type]
+
+    def linked(self, family: Family) -> Data:
+        """Return the model that expects these entries."""
+        if family.is_homogeneous:
+            return self
+        tensor = self.tensor
+        scales = 1.0 if tensor.sample_scales is None else tensor.sample_scales[tensor.coords[0]]
+        values = family.link(tensor.index.values / scales) * scales
+        view = tensor.with_values(values, tensor.entry_weights)
+        view.sq_norm = view.sq_residual(None)
+        return Listed(view)

@@ -1,0 +1,58 @@
+"""Choose the kind of data that suits a tensor. Nothing else asks what kind a tensor is."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from .._algebra.matrices import double
+from .._compression.cores import NO_CORES, Compression
+from .._families import GAUSSIAN, Family
+from .._sources.ragged import Ragged
+from .._sources.tensor import Tensor
+from .._sources.weighted import weighed
+from .._sparse.counts import Counts
+from .._sparse.listed import ListedTensor
+from .._sparse.tensor import SparseTensor
+from .base import Data
+from .counts import CountData
+from .dense import Dense
+from .holes import Holed
+from .listed import Listed
+from .ragged import ImputedSamples, Samples
+from .sparse import Sparse
+from .weighted import Weighted
+
+#: Scans a dense tensor, and makes its cores in the same reads.
+Compressor = Callable[[Tensor], Compression]
+
+
+def open_data(
+    tensor: Tensor, family: Family = GAUSSIAN, compressor: Compressor | None = None
+) -> Data:
+    """Scan the user's tensor, compress it if that can be done, and hold it as the family needs."""
+    if family.skips_zeros:
+        return CountData(Counts(tensor))
+    if not family.is_homogeneous:
+        tensor.decoder = replace(tensor.decoder, dtype=double(tensor.dtype), may_rescale=False)
+    # The cores of data that a link will change would be of no use.
+    if compressor and tensor.can_be_sketched and family.is_homogeneous:
+        compression = replace(compressor(tensor), sq_norm=tensor.sq_norm)
+    else:
+        compression, _ = NO_CORES, tensor.scan()
+    data = as_data(tensor)
+    data = data if family.is_quadratic else data.in_double()
+    data.compression = compression
+    return data
+
+
+def as_data(tensor: Any) -> Data:
+    """Return all that is known of a scanned tensor, with its weights if it has any."""
+    if isinstance(tensor, Ragged):
+        return Samples(tensor) if tensor.holes is None else ImputedSamples(tensor)
+    if isinstance(tensor, SparseTensor):
+        return Sparse(tensor)
+    if isinstance(tensor, ListedTensor):
+        return Listed(tensor)
+    if tensor.weights is not None:
+        return Weighted(weighed(tensor))
+    return Holed(tensor) if tensor.decoder.has_missing else Dense(tensor)

@@ -1,0 +1,59 @@
+"""A sparse tensor, whose zeros count like any other entry."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .. import _policy as policy
+from .._algebra.matrices import single
+from .._caching import cached
+from .._sparse.tensor import SparseTensor
+from .._typing import Array, Factors
+from .base import Data
+from .dense import Dense
+
+# In a tensor with more cells, products of the factors' entries underflow in single precision.
+_SINGLE_PRECISION_CELLS = 10**24
+
+
+class Sparse(Dense):
+    """The equations of a complete tensor. Its index shares the work between modes.
+
+    A dense core gives it at most a start: weak components lie on too few slices to show there.
+    """
+
+    tensor: SparseTensor
+    can_compress = False
+
+    def __init__(self, tensor: SparseTensor) -> None:
+        super().__init__(tensor)
+        # In this order, a sweep crosses the split of the index once, and so takes two reads.
+        self.order, self.arrays = tuple(range(len(self.shape))), None
+
+    def product_cost(self, width: int) -> int:
+        """Count the dense operations that take as long as one product with `width` columns."""
+        return policy.ENTRY_COST * max(width, 8) * self.tensor.n_entries
+
+    def for_sweeps(self, factors: Factors, sq_residual: float) -> Data:
+        """Go to single precision where that saves time, and resolves the residual well."""
+        dear = self.product_cost(factors[0].shape[1]) > policy.CHEAP_SWEEP
+        coarse = sq_residual > policy.SINGLE_PRECISION_RANGE * self.sq_norm
+        if dear and coarse and self.tensor.size <= _SINGLE_PRECISION_CELLS:
+            return self._in_single
+        return self.in_double()
+
+    @cached
+    def _in_single(self) -> Data:
+        return Sparse(self.tensor.astype(single(self.tensor.dtype)))
+
+    def compact(self, modes: Iterable[int]) -> Data:
+        """Leave out the slices of these modes that have no entry."""
+        tensor = self.tensor.compact(modes)
+        return self if tensor is self.tensor else self._of(tensor)
+
+    def _of(self, tensor: SparseTensor) -> Data:
+        return Sparse(tensor)
+
+    def mttkrp(self, factors: Factors, mode: int) -> Array:
+        """Contract the other modes with their factors. The result has the factor's shape."""
+        return np.ascontiguousarray(self.tensor.mttkrp(factors, mode), self._dtype)

@@ -1,0 +1,46 @@
+"""A tensor with a weight for each entry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._penalties import Penalties
+from .._sources.tensor import Tensor
+from .._sources.weighted import held_weights, through
+from .._sources.weights import Weights
+from .base import ReducedData
+from .holes import Holed
+
+
+class Weighted(Holed):
+    """The equations of a tensor with holes, with weights in place of the mask's ones and zeros.
+
+    The tensor is a weighed view, whose values have been multiplied by their weights.
+    """
+
+    has_weights = True
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor)
+        self.can_compress = False  # no imputed tensor has the optimum of uneven weights nearby
+
+    def _weights(self) -> Tensor:
+        held = held_weights(self.tensor)
+        if held is None:
+            return super()._weights()
+        return Tensor.of(held.astype(self._dtype, copy=False))
+
+    def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
+        """Take a random subtensor, with its weights."""
+        chosen = super().reduced(rank, penalties, rng)
+        if chosen.data is self:
+            return chosen
+        weights = self.tensor.mask().project(chosen.bases).real
+        products = self.tensor.astype(self._dtype).project(chosen.bases)
+        values = products / np.where(weights > 0, weights, 1)
+        part = Tensor.of(np.where(weights > 0, values, np.nan))
+        part.scan()
+        part.decoder = replace(part.decoder, exponent=0)  # the whole tensor's scale must stay
+        part = through(part, Weights(weights))
+        part.sq_norm = float(np.vdot(values, products).real)
+        return ReducedData(Weighted(part), chosen.bases)

@@ -1,0 +1,11 @@
+"""The loss of one entry. A family knows nothing of how the entries are stored."""
+
+from .base import Evaluation, Family
+from .gaussian import GAUSSIAN
+from .poisson import POISSON
+from .robust import Cauchy, Huber
+
+#: The families by the names that users give them, and that stored models remember.
+FAMILIES: dict[str, Family] = {each.name: each for each in (GAUSSIAN, Huber(), Cauchy(), POISSON)}
+
+__all__ = ["FAMILIES", "GAUSSIAN", "POISSON", "Evaluation", "Family"]

@@ -1,0 +1,28 @@
+"""Counts, with the model's values as their expectations."""
+
+import numpy as np
+from scipy.special import kl_div
+
+from .._refusals import Need
+from .._typing import Array
+from .base import Family
+
+
+class Poisson(Family):
+    """Half the Poisson deviance. A zero adds only its rate, and the factors give the rates' sum."""
+
+    name = "poisson"
+    is_homogeneous = skips_zeros = True
+    needs, lacks = (Need.ZEROS_OR_ARRAY,), (Need.LEAST_SQUARES, Need.ENTRY_WEIGHTS)
+
+    def deviance(self, x: Array, model: Array) -> Array:
+        """Return ``x log(x / model) - x + model``."""
+        return kl_div(x, model)
+
+    def majorize(self, x: Array, model: Array) -> tuple[Array, Array]:
+        """Bound the deviance for every rate above half of the model's."""
+        weights = np.maximum(x, model) / model**2
+        return model + (x / model - 1) / (2 * weights), weights
+
+
+POISSON = Poisson()

@@ -1,0 +1,105 @@
+"""All that an estimator's parameters say about a fit, before any data are read."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from .._checks import Checks
+from .._compression.compressor import Compressor
+from .._data import Data, open_data
+from .._families import Family
+from .._fitting.job import Job, Options
+from .._fitting.strategy import Strategy
+from .._labels.naming import Labels
+from .._penalties import Penalties, Penalty
+from .._problem import Problem
+from .._refusals import NO_REFINEMENT, Declared, Need, Part, refuse_conflicts
+from .._sources.tensor import Tensor
+from .._trace import Trace
+from .posing import Unit, equal_scales, posed
+from .samples import Samples, in_block
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The parts of a fit.
+
+    Attributes
+    ----------
+    families : list of Family
+        The loss of each block.
+    strategy : callable
+        Returns the strategy for the problem, once its data have been scanned.
+    penalties : mapping
+        By factor: the scores come first, and then each block's own modes.
+    block_scales : list of float, or None
+        The root of each block's weight. None gives all blocks the same sum of squares.
+    """
+
+    options: Options
+    families: Sequence[Family]
+    strategy: Callable[[Problem], Strategy]
+    compressor: Compressor
+    checks: Checks
+    penalties: Penalties = field(default_factory=dict)
+    block_scales: Sequence[float] | None = (1.0,)
+    shared_mode: int = 0
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return self.options.rank
+
+    def refuse_conflicts(self, samples: Samples, *others: Part) -> None:
+        """Raise unless these parts go with the samples, with each other, and with some `others`."""
+        common = [*others, *[NO_REFINEMENT] * (self.options.refine == 0)]
+        before = 0
+        for block, family in zip(samples.blocks, self.families):
+            modes = range(len(block.labels.names))
+            bound = {mode: self.penalties.get(before + mode if mode else 0) for mode in modes}
+            penalties = [on_mode(kind, mode, block.labels) for mode, kind in bound.items() if kind]
+            with in_block(block.name):
+                refuse_conflicts(*common, family, *penalties, *samples.parts_of(block))
+            before += len(modes) - 1
+
+    def job(self, samples: Samples, rng: np.random.Generator) -> tuple[Job, Unit, Sequence[float]]:
+        """Scan and compress weighted samples. Also return the unit, and the blocks' scales."""
+        data = []
+        for block, family in zip(samples.blocks, self.families):
+            with in_block(block.name):
+                data.append(self.scanned(block.tensor, family, rng))
+        scales = self.block_scales or equal_scales(data, self.families)
+        problem, unit = posed(samples, data, self.families, scales, self.rank, self.shared_mode)
+        self.checks.before_fit(problem, [block.name for block in samples.blocks])
+        job, given = self.job_of(problem, rng), self.options.given
+        if given is not None and samples.kept is not None:
+            job = job.with_options(given=given.of_samples(samples.kept, samples.sample_weights))
+        return job, unit, scales
+
+    def job_of(self, problem: Problem, rng: np.random.Generator) -> Job:
+        """Return the job of fitting some terms under the plan's penalties."""
+        problem, trace = (
+            replace(problem, penalties=self.penalties),
+            Trace(problem.terms[0].data.tensor),
+        )
+        return Job(problem, self.strategy(problem), self.options, rng, trace)
+
+    def scanned(self, tensor: Tensor, family: Family, rng: np.random.Generator) -> Data:
+        """Scan one tensor, and make its cores unless a given start leaves no use for them."""
+        given = self.options.given
+        needs_cores = given is None or given.needs_search or self.options.n_init > 1
+        data = open_data(tensor, family, partial(self.compressor, rng=rng) if needs_cores else None)
+        if not data.mean_weight:
+            raise ValueError(
+                "Every entry of X is missing (NaN or masked), so there is nothing to fit."
+            )
+        return data
+
+
+def on_mode(penalty: Penalty, mode: int, labels: Labels) -> Declared:
+    """Return what a penalty declares on one mode. On the samples, it may tie them together."""
+    lacks = (*penalty.lacks, *[Need.SEPARATE_SAMPLES] * (not mode and not penalty.by_row))
+    place = labels.mode(mode) if mode else "the samples"
+    return Declared(f"{penalty.title} on {place}", penalty.needs, lacks)

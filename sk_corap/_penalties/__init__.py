@@ -1,0 +1,23 @@
+"""What a mode's factor may be, and what it costs."""
+
+from .base import FREE, ColumnPenalty, Equations, Penalties, Penalty
+from .feasible import make_feasible, signed_modes
+from .fixed import Fixed, PartlyFixed
+from .naming import NAMES, named_penalties, penalty_named
+from .nonnegative import NONNEGATIVE
+
+__all__ = [
+    "FREE",
+    "NAMES",
+    "NONNEGATIVE",
+    "ColumnPenalty",
+    "Equations",
+    "Fixed",
+    "PartlyFixed",
+    "Penalties",
+    "Penalty",
+    "make_feasible",
+    "named_penalties",
+    "penalty_named",
+    "signed_modes",
+]

@@ -1,0 +1,58 @@
+"""Turn any model into a start that meets the penalties."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._algebra.matrices import column_norms
+from .._algebra.models import congruence
+from .._typing import Array, Factors
+from .base import FREE, Penalties, Penalty
+from .fixed import Fixed, PartlyFixed
+
+
+def make_feasible(factors: Factors, penalties: Penalties) -> Factors:
+    """Project each constrained column, in the order and with the sign that keep most of it."""
+    factors = _in_fixed_order(factors, penalties)
+    signed = signed_modes(len(factors), penalties)
+    for mode, penalty in penalties.items():
+        factors[mode], signs = _projected(factors[mode], penalty)
+        if signed:
+            factors[signed[0]] = factors[signed[0]] * signs
+    return factors
+
+
+def signed_modes(order: int, penalties: Penalties) -> list[int]:
+    """List the modes that can take up a component's sign or phase."""
+    return [mode for mode in range(order) if penalties.get(mode, FREE).any_sign]
+
+
+def _in_fixed_order(factors: Factors, penalties: Penalties) -> Factors:
+    """Give each component the place of the fixed columns that it resembles most."""
+    fixed = {mode: kind.columns for mode, kind in penalties.items() if isinstance(kind, Fixed)}
+    if not fixed:
+        return list(factors)
+    cosines = np.ones((factors[0].shape[1],) * 2)
+    for mode, columns in fixed.items():  # An unknown column is zero, and suits any component.
+        known = columns.any(axis=0)
+        cosines[known] *= np.abs(congruence([columns[:, known]], [factors[mode]]))
+    # Fixed columns may repeat, and rounding must not then swap their components.
+    order = linear_sum_assignment(cosines + 1e-9 * np.eye(len(cosines)), maximize=True)[1]
+    return [factor[:, order] for factor in factors]
+
+
+def _projected(factor: Array, penalty: Penalty) -> tuple[Array, Array | int]:
+    """Return an allowed factor, and the signs or phases that were taken out of its columns."""
+    if penalty.any_sign:
+        return penalty.project(factor), 1
+    if isinstance(penalty, Fixed):
+        inner = np.sum(penalty.columns.conj() * factor, axis=0)
+        inner = np.where(inner == 0, 1, inner)
+        signs = inner / np.abs(inner)
+        if isinstance(penalty, PartlyFixed):
+            signs = np.where(penalty.known, signs, _projected(factor, penalty.others)[1])
+            factor = factor * signs.conj()
+        return penalty.project(factor), signs
+    kept, turned = (penalty.project(sign * factor) for sign in (1, -1))
+    # A column that rises throughout is unimodal with either sign, and rounding must not turn it.
+    keep = column_norms(kept) >= (1 - 1e-12) * column_norms(turned)
+    return np.where(keep, kept, turned), np.where(keep, 1, -1)

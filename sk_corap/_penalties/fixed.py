@@ -1,0 +1,99 @@
+"""Factors that the user knows, but for the scale of each column."""
+
+import numpy as np
+
+from .._algebra.matrices import TINY, times_gram, unit_columns
+from .._algebra.models import gram as gram_of
+from .._refusals import Need
+from .._typing import Array
+from .base import FREE, Equations, Penalty
+from .nonnegative import NONNEGATIVE
+
+
+class Fixed(Penalty):
+    """Each column is a positive multiple of a given one. The other modes find its scale."""
+
+    name = "fixed"
+    by_row = False
+    keeps_places = True
+    unobserved = ""
+    is_fixed = is_known = True
+
+    def __init__(self, columns: Array, nonnegative: bool = False) -> None:
+        self.columns, self.nonnegative = unit_columns(columns), nonnegative
+
+    @property
+    def for_rows(self) -> Penalty:
+        """New rows are not known, and keep only the signs."""
+        return NONNEGATIVE if self.nonnegative else FREE
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        """Leave the factor as it is."""
+        return self.project(factor)
+
+    def project(self, factor: Array) -> Array:
+        """Return the given columns, at the size of the factor's."""
+        return self.columns * self._scales(factor)
+
+    def published(self, units: Array, weights: Array) -> Array:
+        """Return the given columns, even for a component that the data lack."""
+        return self.columns
+
+    def _scales(self, factor: Array) -> Array:
+        # A start has zeros in the rows with nothing observed, and they say nothing of its scale.
+        present = np.sign(np.abs(factor).sum(axis=-1))[..., None, :] @ np.abs(self.columns) ** 2
+        return np.linalg.norm(factor, axis=-2, keepdims=True) / np.sqrt(present + TINY)
+
+
+class PartlyFixed(Fixed):
+    """The columns that are zero in the given factor are learnt, under the constraint `others`."""
+
+    is_known = False
+    lacks = (Need.WHOLE_FACTORS,)
+
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+        return "a 'fixed' mode with columns of NaN in init"
+
+    def __init__(self, columns: Array, others: Penalty) -> None:
+        super().__init__(columns, others.nonnegative)
+        self.known, self.others, self.unobserved = columns.any(axis=0), others, others.unobserved
+        self.turning_columns = np.asarray(~self.known) if others.any_sign else None
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        """Solve for the unknown columns, on what the known ones leave."""
+        rhs, gram = equations[:2]
+        factor, free = self._with_known(factor), np.flatnonzero(~self.known)
+        left = (rhs - times_gram(factor * self.known, gram))[:, free]
+        own = np.ascontiguousarray(gram[..., free[:, None], free])
+        factor[:, free] = self.others.minimize(
+            factor[:, free], Equations(left, own, equations.damping)
+        )
+        return factor
+
+    def project(self, factor: Array) -> Array:
+        """Return the known columns at the size of the factor's, and the nearest allowed others."""
+        return self._with_known(self.others.project(factor), factor)
+
+    def published(self, units: Array, weights: Array) -> Array:
+        """Return the known columns, even for a component that the data lack, and the others."""
+        return np.where(self.known, self.columns, self.others.published(units, weights))
+
+    def _with_known(self, factor: Array, sized: Array | None = None) -> Array:
+        return np.where(self.known, super().project(factor if sized is None else sized), factor)
+
+
+class FixedFindingWeights(Fixed):
+    """A fixed factor that finds the components' weights, since all the others are fixed too."""
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        """Solve for the columns' scales, which are the only unknowns."""
+        columns, (rhs, gram) = self.columns, equations[:2]
+        if gram.ndim > factor.ndim:
+            gram = np.einsum("ir,...irs,is->...rs", columns, gram, columns.conj())
+        else:
+            gram = gram * gram_of(columns)
+        rhs = np.sum(rhs * columns.conj(), axis=-2, keepdims=True)
+        for_scales = Equations(rhs.real, gram.real, equations.damping)
+        return columns * NONNEGATIVE.minimize(self._scales(factor), for_scales)

@@ -1,0 +1,59 @@
+"""Non-negative factors, by hierarchical alternating least squares (HALS)."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .. import _policy as policy
+from .._algebra.matrices import TINY, diagonal_of
+from .._refusals import Need
+from .._typing import Array
+from .base import Equations, Penalty
+
+
+class Nonnegative(Penalty):
+    """No entry is below zero."""
+
+    name = "nonnegative"
+    nonnegative = True
+    needs = (Need.REAL_NUMBERS,)
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        """Solve outright the rows that need no penalty, and improve the others."""
+        free = super().minimize(factor, equations)
+        allowed = free.min(axis=1, keepdims=True) >= 0
+        return free if allowed.all() else _hals(np.where(allowed, free, factor), *equations[:3])
+
+    def solve(self, rhs: Array, gram: Array, cutoff: float) -> Array:
+        """Solve exactly, by the active-set method where the free solution is not allowed."""
+        rows = super().solve(rhs, gram, cutoff)
+        # NNLS wants a design matrix, and any square root of the Gram matrix will do.
+        values, vectors = np.linalg.eigh(gram)
+        roots = np.sqrt(np.maximum(values, cutoff))[..., None] * vectors.swapaxes(-1, -2)
+        for row in np.flatnonzero(rows.min(axis=1) < 0):
+            root, size = roots if gram.ndim == 2 else roots[row], np.abs(rows[row]).max()
+            rows[row] = size * nnls(root, root @ (rows[row] / size), maxiter=100 * len(root))[0]
+        return rows
+
+    def project(self, factor: Array) -> Array:
+        """Cut off the negative entries."""
+        return np.maximum(factor, 0)
+
+
+NONNEGATIVE = Nonnegative()
+
+
+def _hals(factor: Array, rhs: Array, gram: Array, damping: float) -> Array:
+    """Solve for one column at a time, which never raises the loss."""
+    grams = gram if gram.ndim > 2 else gram[None]
+    diagonal = diagonal_of(grams)
+    inverse = 1 / (diagonal + damping * diagonal.mean(axis=0) + TINY)
+    # Column r becomes max(wanted[r] + mixing[r] . columns, 0). Rows lie fastest in memory.
+    mixing = np.eye(factor.shape[1]) - grams * inverse[..., None]
+    mixing = np.ascontiguousarray(mixing.transpose(1, 2, 0))
+    wanted, columns = np.ascontiguousarray((rhs * inverse).T), factor.T.copy()
+    for _ in range(policy.HALS_ROUNDS):
+        for r, row in enumerate(mixing):
+            fitted = (row * columns).sum(axis=0) if gram.ndim > 2 else row[:, 0] @ columns
+            fitted += wanted[r]
+            np.maximum(fitted, 0, out=columns[r])
+    return columns.T

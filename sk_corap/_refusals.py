@@ -1,0 +1,75 @@
+"""The one place that refuses a combination of parts.
+
+A part declares what it `needs` of the others, and what it `lacks` that another might need. The
+table in `docs/limits.md` is checked against these declarations.
+"""
+
+from collections.abc import Collection
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+
+class Need(Enum):
+    """Something that one part may need of the others. The value is the reason, and the cure."""
+
+    EVERY_ENTRY = (
+        "it would take a value for each of the zeros. Make X dense, or use PoissonCPD for counts"
+    )
+    REFINEMENT = 'only the refinement weighs single entries. Use refine="auto"'
+    SEPARATE_SAMPLES = (
+        "that ties the samples to each other, and they must be taken one by one here. Put the "
+        "constraint on another mode. Weights can go in as entry_weight instead"
+    )
+    ENTRIES_IN_MEMORY = "the entries must be listed in memory. Call X.compute()"
+    REAL_NUMBERS = "complex numbers have no order"
+    LEAST_SQUARES = (
+        "only squared errors can be summed up in this way. Set the outliers that fit finds to NaN, "
+        'and use loss="squared"'
+    )
+    ZEROS_OR_ARRAY = (
+        "the data must be read as an array. Pass a dense one with NaN in the holes. If the absent "
+        "entries are zeros, use X.fillna(0) in xarray or rebuild X with fill_value=0"
+    )
+    ENTRY_WEIGHTS = "its solver weighs all observed entries alike"
+    WHOLE_FACTORS = "a factor must be either known or unknown. Learn those columns with fit first"
+
+
+class Part(Protocol):
+    """Whatever takes part in a fit: data, a family, a penalty, a method or a tool."""
+
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+
+    @property
+    def needs(self) -> Collection[Need]:
+        """What it needs of every other part."""
+
+    @property
+    def lacks(self) -> Collection[Need]:
+        """What it cannot give."""
+
+
+class Declared(NamedTuple):
+    """A part that is only a setting or a method, and so has no class of its own."""
+
+    title: str
+    needs: Collection[Need] = ()
+    lacks: Collection[Need] = ()
+
+
+SAMPLE_WEIGHT = Declared("sample_weight", (Need.SEPARATE_SAMPLES, Need.ENTRIES_IN_MEMORY))
+ENTRY_WEIGHT = Declared("entry_weight", (Need.EVERY_ENTRY, Need.REFINEMENT, Need.ENTRY_WEIGHTS))
+NO_REFINEMENT = Declared("refine=0", lacks=(Need.REFINEMENT,))
+COMPLEX_DATA = Declared("complex X", lacks=(Need.REAL_NUMBERS,))
+
+
+def refuse_conflicts(*parts: Part) -> None:
+    """Raise a ValueError that names both sides, if one part lacks what another needs."""
+    for part in parts:
+        for need in part.needs:
+            for other in parts:
+                if need in other.lacks:
+                    raise ValueError(
+                        f"{part.title} cannot be combined with {other.title}, since {need.value}."
+                    )

@@ -1,0 +1,275 @@
+"""Fit each sample's scores and profiles to a PARAFAC2 model, independently of the other samples.
+
+The best profiles for given scores, and the best scores for given profiles, are found in turn.
+That seldom changes a score's sign, so the scores begin positive and other signs are tried apart.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .._algebra.matrices import TINY, solve_damped, times_gram
+from .._algebra.models import gram
+from .._caching import cached
+from .._data.ragged import Samples, best_projections, missing_grams
+from .._penalties import FREE, Equations, Penalties, Penalty
+from .._problem import Problem, Term
+from .._solvers.admm import admm_penalty, profile_weights
+from .._sources.ragged import Ragged
+from .._sources.rows import Rows, triangle
+from .._typing import Array
+from .least_squares import SampleFit
+
+#: Other signs must gain this many times the variance of a sample's residual: five standard errors.
+SIGN_EVIDENCE = 25
+_MOST_STEPS = 2000
+_TOL = 1e-8  # of a sample's norm: a smaller step is the last
+_GLANCE = 10  # steps, which show where a start is heading
+
+
+def usual_signs(scores: Array) -> Array:
+    """Return a sign for each component, such that most samples' scores are all alike."""
+    signs = np.sign(scores)
+    leading = np.linalg.eigh(signs.T @ signs)[1][:, -1]
+    return np.where(leading * np.sum(signs @ leading) < 0, -1, 1)
+
+
+class ProfileFit(SampleFit):
+    """Finds each sample's profiles together with its scores."""
+
+    is_one_solve = False
+
+    @staticmethod
+    def takes(problem: Problem) -> bool:
+        """Take samples that have rows of their own."""
+        return problem.has_profiles
+
+    @cached
+    def scores(self) -> Array:
+        """The best scores."""
+        self.profiles, self.unsettled = self._found.profiles, self._found.unsettled
+        return self._found.scores
+
+    @cached
+    def _found(self) -> "_Found":
+        samples = cast(Samples, self.problem.terms[0].data).samples
+        return _fit_samples(samples, self._factors[1], self._factors[2], self.problem.penalties)
+
+    def _deviance(self, at: int, term: Term) -> float:
+        return self._found.sq_residual
+
+    def _removal_costs(self, at: int, term: Term) -> Array:
+        return self._found.removal_costs
+
+
+class _Found(NamedTuple):
+    scores: Array
+    profiles: Array
+    sq_residual: float
+    removal_costs: Array
+    unsettled: Array
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """All that scoring needs of some samples.
+
+    `products` are with the loadings, whose Gram matrix is `cosines`. `missing` holds for each row
+    the part of that matrix which falls in its holes.
+    """
+
+    rows: Rows
+    products: Array
+    missing: Array | None
+    common: Array
+    cosines: Array
+    penalty: Penalty
+    nonnegative_profiles: bool = False
+
+    @cached
+    def gram(self) -> Array:
+        return gram(self.common) * self.cosines
+
+    def __getitem__(self, kept: Array) -> "_Batch":
+        at = self.rows.spread(kept)
+        missing = None if self.missing is None else self.missing[at]
+        rows = Rows(self.rows.lengths[kept])
+        return replace(self, rows=rows, products=self.products[at], missing=missing)
+
+    def filled(self, scores: Array, profiles: Array) -> Array:
+        """Return the products of the samples with the model's values in their holes."""
+        if self.missing is None:
+            return self.products
+        return self.products + times_gram(profiles * self.rows.spread(scores), self.missing)
+
+    def compressed(self, products: Array) -> "_Batch":
+        """Keep only the Gram matrix of each sample's products, which is all that scores need."""
+        cores = self.rows.triangles(products)
+        rows = Rows(np.full(len(cores), cores.shape[1]))
+        return _Batch(
+            rows,
+            cores.reshape(-1, cores.shape[2]),
+            None,
+            self.common,
+            self.cosines,
+            self.penalty,
+        )
+
+    def step(self, scores: Array, profiles: Array, count: int) -> tuple[Array, Array]:
+        """Update the profiles, and then the scores. For non-negative ones, see `_solvers.admm`."""
+        rows, pull, multipliers = self.rows, np.zeros(()), np.zeros(())
+        if self.nonnegative_profiles:
+            strength, rescale = admm_penalty(count)
+            pull = np.abs(profiles) * rows.spread(strength * profile_weights(scores))
+            profiles, multipliers = np.maximum(profiles, 0), rescale * np.minimum(profiles, 0)
+        products = self.filled(scores, profiles)
+        profiles = best_projections(rows, products, scores, self.common, pull) @ self.common
+        scores = self.penalty.minimize(scores, Equations(rows.sums(profiles * products), self.gram))
+        return scores, profiles + multipliers
+
+    def explained(self, scores: Array) -> Array:
+        """Return the sum of squares that each complete sample's scores explain."""
+        profiles = best_projections(self.rows, self.products, scores, self.common) @ self.common
+        rhs = self.rows.sums(profiles * self.products)
+        return np.sum(scores * (2 * rhs - scores @ self.gram), axis=1)
+
+
+def _fit_samples(samples: Ragged, common: Array, loadings: Array, penalties: Penalties) -> _Found:
+    """Fit the samples to factors with unit columns. A component without loadings gets zeros."""
+    rows, rank, alive = samples.rows, len(common), loadings.any(axis=0)
+    scores, profiles = np.zeros((len(rows), rank)), np.zeros((samples.shape[0], rank))
+    costs = np.zeros(rank)
+    if not alive.any():
+        return _Found(scores, profiles, samples.sq_norm, costs, np.empty(0, int))
+    common, loadings = triangle(common[:, alive]), loadings[:, alive]
+    # Each sample is scaled to unit norm, so that one tolerance serves all.
+    sizes = np.sqrt(samples.sq_norms)[:, None] + TINY
+    products, missing = samples.times(loadings), missing_grams(samples, loadings)
+    batch = _Batch(
+        rows,
+        products / rows.spread(sizes),
+        missing,
+        common,
+        gram(loadings),
+        penalties.get(0, FREE),
+    )
+    n_observed = rows.lengths * samples.shape[1]
+    if samples.holes is not None:
+        n_observed = n_observed - rows.sums(np.diff(samples.holes.indptr))
+    found, shapes, unsettled = _fitted(batch, n_observed, 1 in penalties)
+    scores[:, alive], profiles[:, alive] = found * sizes, shapes
+
+    left = shapes * rows.spread(found * sizes)
+    grams = batch.cosines if missing is None else batch.cosines - missing
+    slope = products - times_gram(left, grams)
+    costs[alive] = np.sum(left * (left * grams.diagonal(axis1=-2, axis2=-1) + 2 * slope), axis=0)
+    sq_residual = samples.sq_norm - float(np.vdot(left, products + slope))
+    if sq_residual < 1e-8 * samples.sq_norm:  # that formula has cancelled
+        sq_residual = samples.sq_distance(left, loadings)
+    return _Found(scores, profiles, sq_residual, costs, np.flatnonzero(unsettled))
+
+
+def rough_scores(samples: Ragged, common: Array, loadings: Array, penalty: Penalty) -> Array:
+    """Return a start for the scores of complete samples. The factors have unit columns."""
+    batch = _Batch(samples.rows, samples.times(loadings), None, common, gram(loadings), penalty)
+    cores = batch.compressed(batch.products)
+    return _settled(cores, *_start(cores), _GLANCE)[0]
+
+
+def _fitted(batch: _Batch, n_observed: Array, nonnegative: bool) -> tuple[Array, Array, Array]:
+    """Return the scores, the profiles, and which samples have not come to rest."""
+    rows, (scores, profiles) = batch.rows, _start(batch)
+    if batch.missing is not None:
+        scores, profiles, _ = _settled(batch, scores, profiles)
+    products = batch.filled(scores, profiles)
+    cores = batch.compressed(products)
+    scores, _, unsettled = _settled(cores, scores, cores.products)
+    if batch.penalty.any_sign:
+        in_holes = np.sum(scores * rows.sums((products - batch.products) * profiles), axis=1)
+        scores = _with_best_signs(cores, scores, 1 + in_holes, n_observed)
+        scores, _, unsettled = _settled(cores, scores, cores.products)
+    profiles = best_projections(rows, products, scores, batch.common) @ batch.common
+    if batch.missing is not None:
+        scores, profiles, unsettled = _settled(batch, scores, profiles)
+    if nonnegative:
+        if batch.penalty.any_sign:
+            signs = np.where(rows.sums(profiles * np.abs(profiles)) < 0, -1, 1)
+            scores, profiles = scores * signs, profiles * rows.spread(signs)
+        batch = replace(batch, nonnegative_profiles=True)
+        scores, profiles, unsettled = _settled(batch, scores, np.maximum(profiles, 0))
+        profiles = np.maximum(profiles, 0)
+        profiles /= rows.spread(np.sqrt(rows.sums(profiles**2))) + TINY
+    elif batch.penalty.any_sign:
+        signs = np.where(scores.sum(axis=1, keepdims=True) < 0, -1, 1)
+        scores, profiles = scores * signs, profiles * rows.spread(signs)
+    return scores, profiles, unsettled
+
+
+def _start(batch: _Batch) -> tuple[Array, Array]:
+    """Regress each row on the loadings, and split the result into norms and unit columns."""
+    grams = batch.cosines if batch.missing is None else batch.cosines - batch.missing
+    left = solve_damped(batch.products, grams, 1e-6 if batch.missing is None else 1e-3)
+    scores = np.sqrt(batch.rows.sums(left**2))
+    return scores, left / (batch.rows.spread(scores) + TINY)
+
+
+def _settled(
+    batch: _Batch, scores: Array, profiles: Array, most: int = _MOST_STEPS
+) -> tuple[Array, Array, Array]:
+    """Take steps with momentum until each sample rests. Also tell which have not."""
+    result = scores.copy(), profiles.copy()
+    which, at, run = np.arange(len(scores)), np.arange(len(profiles)), np.zeros((len(scores), 1))
+    earlier = scores, profiles
+    # Otherwise a step does not depend on the last profiles.
+    has_memory = batch.missing is not None or batch.nonnegative_profiles
+    for count in range(most):
+        rows, new = batch.rows, batch.step(scores, profiles, count)
+        step, stride = new[0] - scores, new[0] - earlier[0]
+        size, along = step**2, step * stride
+        if has_memory:
+            own_step, own_stride = new[1] - profiles, new[1] - earlier[1]
+            weights = profile_weights(new[0])
+            size += weights * rows.sums(own_step**2)
+            along += weights * rows.sums(own_step * own_stride)
+        run = np.where(along.sum(axis=1, keepdims=True) < 0, 0, run + 1)
+        share = run / (run + 3) * (count > 0)
+        scores, earlier = batch.penalty.project(new[0] + share * stride), new
+        profiles = new[1] + rows.spread(share) * own_stride if has_memory else new[1]
+        moving = size.sum(axis=1) > (100 * _TOL if batch.nonnegative_profiles else _TOL) ** 2
+        if moving.all() and count + 1 < most:
+            continue
+        result[0][which], result[1][at] = new
+        which, kept = which[moving], rows.spread(moving)
+        if not len(which):
+            break
+        batch, at, run = batch[moving], at[kept], run[moving]
+        scores, profiles, earlier = scores[moving], profiles[kept], (new[0][moving], new[1][kept])
+    return *result, np.isin(np.arange(len(result[0])), which)
+
+
+def _with_best_signs(cores: _Batch, scores: Array, sq_norms: Array, n_observed: Array) -> Array:
+    """Change the signs of a sample's scores for as long as that fits it clearly better."""
+    scores, explained, rank = scores.copy(), cores.explained(scores), scores.shape[1]
+    is_open = np.full(len(scores), rank > 1)
+    # The signs that make a sample's own correlations most like the model's are one candidate.
+    left = solve_damped(cores.products, cores.cosines, 1e-6).reshape(len(scores), -1, rank)
+    agreement = gram(left) * gram(cores.common) * (1 - np.eye(rank))
+    likely = np.where(np.linalg.eigh(agreement)[1][..., -1] < 0, -1, 1)
+    flips = list(1 - 2 * np.eye(rank))[: 1 if rank == 2 else rank]
+    for flips_now in ([likely * np.sign(scores), *flips], *[flips] * rank):
+        changed = np.zeros(len(scores), bool)
+        for flip in flips_now:
+            flip = np.broadcast_to(flip, scores.shape)
+            tried = is_open & (np.ptp(flip, axis=1) > 0)
+            if not tried.any():
+                continue
+            part = cores[tried]
+            trial = _settled(part, (scores * flip)[tried], part.products, _GLANCE)[0]
+            value, at = part.explained(trial), np.flatnonzero(tried)
+            variance = np.maximum(sq_norms[at] - value, 0) / n_observed[at]
+            better = value - explained[at] > SIGN_EVIDENCE * variance + 1e-12
+            at = at[better]
+            scores[at], explained[at], changed[at] = trial[better], value[better], True
+        is_open = changed
+    return scores
