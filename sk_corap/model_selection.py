@@ -4,7 +4,7 @@ Held-out `score` cannot choose a rank: it rises for ever, since every component 
 sample one more free score.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
