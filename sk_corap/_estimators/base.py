@@ -164,6 +164,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     def _fit(self, given: Samples) -> bool:
         """Fit and store a model. Tell whether its scores are those that `transform` would give."""
         plan, matters = self._plan(given), not self._is_orthonormal()
+        plan = replace(plan, options=replace(plan.options, needs_components=matters))
         plan.refuse_conflicts(given)
         samples, rng = given.weighted(plan.families), check.generator(self.random_state)
         with borrowed_threads(), samples.progress(check.verbosity(self.verbose)):

@@ -48,7 +48,8 @@ _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
     features : {"scores", "orthonormal"}, default="scores"
         What `transform` gives: each component's amount in a sample, or coordinates in the
         orthonormal basis nearest to the components. Those keep the distances between the rebuilt
-        samples, which suits a downstream model.
+        samples, which suits a downstream model. They depend only on the components' span, so
+        ``refine="auto"`` then stops as soon as the fit is flat, and `converged_` is often false.
     sample_shape : tuple of int, default=None
         Read the rows of 2-D input as tensors of this shape, in C order.
     n_init : int, default=1

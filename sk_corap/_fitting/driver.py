@@ -24,8 +24,10 @@ def fit(job: Job) -> Fit:
 def attempt(job: Job) -> Fit:
     """Go once from a start to a refined model."""
     start, options = _first_model(job), job.options
-    if not job.budget.sweeps and not (options.always_searches and start.first_run):
-        return refine(job, job.problem, start)
+    if not job.budget.searches and not (options.always_searches and start.first_run):
+        found = refine(job, job.problem, start)
+        if found.refined.stop_reason != "diverging":  # Such a run ends long before its fit is flat.
+            return found
     if not start.needs_search:
         return refine_best(job, Finalists([start]))
     # Where a start leaves only noise there is one right answer, and nothing to search for.

@@ -67,6 +67,8 @@ class Options:
         Whether an algebraic start uses random slices, in place of the dominant ones.
     always_searches : bool
         Whether to search even where a start leaves only noise.
+    needs_components : bool
+        Whether the single components matter, and not only the space that they span.
     """
 
     rank: int
@@ -80,6 +82,7 @@ class Options:
     start: Start | None = None
     random_pencil: bool = False
     always_searches: bool = False
+    needs_components: bool = True
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,8 @@ class Budget:
         The most sweeps of one run over the data.
     settles : bool
         Whether the components are to come to rest, so that a fit warns if they do not.
+    searches : bool
+        Whether the first model is to meet rivals from other starts.
     """
 
     search: float
@@ -105,6 +110,7 @@ class Budget:
     refine: float
     sweeps: int
     settles: bool
+    searches: bool = True
 
     @property
     def is_limited(self) -> bool:
@@ -171,8 +177,13 @@ class Job:
             return Budget(search * policy.CONVERGE_FACTOR, inf, inf, sweeps, settles=True)
         if options.refine == "auto":
             refine = search * policy.REFINE_FACTOR * self.strategy.budget_factor
-            return Budget(search, core, refine, sweeps, settles=True)
-        return Budget(search, core, inf, int(options.refine), settles=False)
+            # Rival optima, and components that still move, span nearly the same space. But a core
+            # takes holes for zeros, and so its start may lack a whole component.
+            settles = options.needs_components
+            searches = settles or not self.posed.is_complete
+            return Budget(search, core, refine, sweeps, settles, searches)
+        sweeps = int(options.refine)
+        return Budget(search, core, inf, sweeps, settles=False, searches=sweeps > 0)
 
     def with_ridge(self, alpha: float) -> Problem:
         """Pose the problem with a ridge in the unit of `alpha`."""

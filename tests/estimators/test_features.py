@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -18,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
 
-from sk_corap import CoRAPCPD
+from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD, PoissonCPD
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -111,3 +112,36 @@ def test_showing_a_model_builds_nothing_large():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6
+
+
+def stages(model):
+    return [record["stage"] for record in model.trace_]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD, PoissonCPD])
+def test_orthonormal_features_are_neither_searched_for_nor_settled(kind):
+    X = load_digits().images[:100]
+    with warnings.catch_warnings(action="ignore"):
+        settled = kind(4, random_state=0).fit(X)
+    quick = kind(4, features="orthonormal", random_state=0).fit(X)
+    assert "search" in stages(settled)
+    assert not {"search", "ridge", "recompress"} & {*stages(quick)}
+    assert quick.trace_[-2]["reason"] == "tol"
+    assert not quick.converged_
+    assert quick.relative_fit_ > settled.relative_fit_ - 0.02
+
+
+def test_orthonormal_features_still_settle_on_request():
+    X = low_rank((20, 9, 8), 3, noise=0.3)[0] + 0.1
+    scores, features = (
+        CoRAPCPD(3, features=kind, refine="converge", random_state=0).fit(X)
+        for kind in ("scores", "orthonormal")
+    )
+    assert features.converged_
+    assert_allclose(features.factors_[1], scores.factors_[1])
+
+
+def test_orthonormal_features_of_data_with_holes_are_searched_for():
+    X = punch(load_digits().images[:100], 0.2)
+    assert "search" in stages(CoRAPCPD(4, features="orthonormal", random_state=0).fit(X))
