@@ -16,6 +16,7 @@ from .._fitting import driver
 from .._fitting.job import Options
 from .._fitting.result import Result, finish
 from .._labels import as_output
+from .._labels.naming import Labels
 from .._models import Model, Plan, Samples, Unit
 from .._sources.decoding import working_dtype
 from .._sources.threads import borrowed_threads
@@ -36,6 +37,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     random_state: Seed
     verbose: int
     features: str = "scores"
+    mode_names_: Any
+    mode_coords_: Any
 
     @abstractmethod
     def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
@@ -215,9 +218,14 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         self.loss_curve_ = np.append(fit.start.curve, 1 - self.fit_curve_)
 
     def _model(self) -> Model:
-        """Return the fitted model."""
+        """Return the fitted model, with the labels of its data."""
         check_is_fitted(self)
-        return self._stored_model()
+        model = self._stored_model()
+        parts = [
+            replace(part, labels=Labels(part.own(self.mode_names_), part.own(self.mode_coords_)))
+            for part in model.parts
+        ]
+        return replace(model, parts=parts)
 
     def _options(self, **more: Any) -> Options:
         """Check the parameters that every decomposition has."""

@@ -260,7 +260,10 @@ class PARAFAC2(Decomposition):
             self.loadings_,
         ]
         penalties = dict.fromkeys(self._nonnegative, NONNEGATIVE)
-        return Model([Part("", self.weights_, units)], self.weights_, penalties, self._open_like)
+        part = Part(
+            "", self.weights_, units, profiles=self.profiles_, profile_coords=self.profile_coords_
+        )
+        return Model([part], self.weights_, penalties, self._open_like)
 
     def _fitted(self, X: Any) -> tuple[list[Array], Array, int]:
         """Return the profiles and the scores of any samples, and their number of entries."""

@@ -13,6 +13,7 @@ from .._algebra.models import gram, hadamard, needs_double, standard_form
 from .._checks.scores import check_scores
 from .._families import GAUSSIAN, Family
 from .._fitting.result import Result, standard_forms
+from .._labels.naming import Labels
 from .._memory import require
 from .._penalties import FREE, Penalties
 from .._refusals import refuse_conflicts
@@ -39,6 +40,11 @@ class Part:
         The loss, with the parameters that the fit has learnt.
     scale : float
         The root of the block's weight.
+    labels : Labels
+        The names of its modes, and the labels along them. They are empty until it is published.
+    profiles : list of ndarray of shape (n_rows, rank)
+        If each sample has rows of its own, as in PARAFAC2: those of the training samples, with
+        their labels in `profile_coords`. The second of the `units` then has their Gram matrix.
     """
 
     name: str
@@ -46,6 +52,13 @@ class Part:
     units: Factors
     family: Family = GAUSSIAN
     scale: float = 1.0
+    labels: Labels = field(default=Labels((), ()), repr=False)
+    profiles: Sequence[Array] = field(default=(), repr=False)
+    profile_coords: Sequence[Array] = field(default=(), repr=False)
+
+    def own(self, attribute: Any) -> Any:
+        """Pick this block's entry from an estimator's attribute, if that is a dict by block."""
+        return attribute.get(self.name) if self.name and attribute is not None else attribute
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,20 @@ class Block:
         """The number of its own samples."""
         return self.tensor.n_samples
 
+    def of_samples(self, own: Array, rows: Array | None) -> "Block":
+        """Open some of its own samples, which may repeat, and give them these places."""
+        weights = self.entry_weights
+        if weights is not None:
+            weights = replace(weights, rows=own if weights.rows is None else weights.rows[own])
+        return replace(
+            self,
+            tensor=self.take(own),
+            labels=self.labels.of_samples(own),
+            take=lambda chosen: self.take(own[chosen]),
+            rows=rows,
+            entry_weights=weights,
+        )
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -92,6 +106,31 @@ class Samples:
     def without_sample_weights(self) -> "Samples":
         """Return the samples with only the weights of their entries."""
         return replace(self, sample_weights=None)
+
+    def take(self, chosen: Array) -> "Samples":
+        """Open some samples anew, by their positions, which may repeat. Their weights follow.
+
+        The weights must not have been applied. Each block must have one of these samples.
+        """
+        blocks = []
+        for block in self.blocks:
+            own = np.full(self.count, -1)
+            own[slice(None) if block.rows is None else block.rows] = np.arange(block.n_samples)
+            if not len(rows := np.flatnonzero(own[chosen] >= 0)):
+                raise ValueError(f"Block {block.name!r} has too few samples to be resampled.")
+            blocks.append(
+                block.of_samples(own[chosen[rows]], None if len(rows) == len(chosen) else rows)
+            )
+            if block.tensor.dtype != blocks[-1].tensor.dtype:
+                blocks[-1].tensor.compute_in(block.tensor.dtype)
+        return replace(
+            self,
+            blocks=blocks,
+            count=len(chosen),
+            index=None if self.index is None else self.index[chosen],
+            labels=self.labels.of_samples(chosen),
+            sample_weights=None if self.sample_weights is None else self.sample_weights[chosen],
+        )
 
     def weighted(self, families: Sequence[Family]) -> "Samples":
         """Apply all the weights to the blocks' tensors, and leave out samples of weight zero.
@@ -140,7 +179,8 @@ def _scaled(block: Block, family: Family, weights: Array, kept: Array) -> Block:
     places = np.arange(len(weights)) if block.rows is None else block.rows
     own, tensor, entry_weights = np.flatnonzero(weights[places]), block.tensor, block.entry_weights
     if len(own) < len(places):
-        tensor, entry_weights = block.take(own), entry_weights and replace(entry_weights, rows=own)
+        some = block.of_samples(own, None)
+        tensor, entry_weights = some.tensor, some.entry_weights
     # The deviance of counts grows as their scale, and any other term is made to grow as its square.
     tensor = tensor.with_scaled_samples(weights[places[own]] ** (1 if family.skips_zeros else 0.5))
     rows = None if block.rows is None else np.searchsorted(kept, places[own])
