@@ -148,6 +148,22 @@ class Data(ABC):
         """
         return None
 
+    # --- Holes
+
+    def held_out(self, n_folds: int, rng: np.random.Generator) -> "tuple[Data, Data] | None":
+        """Hide one fold of the entries, in the pattern of the holes. Return the rest, and the fold.
+
+        That is None where nothing is missing but whole slices, or where no entry can be hidden.
+        """
+        return None
+
+    def hole_grams(self, factors: Factors, grams: Array | None = None) -> Array | None:
+        """Return what each sample's holes would add to its Gram matrix, or None if none has any.
+
+        `grams` are those of the samples' `equations`, if they are at hand.
+        """
+        return None
+
     # --- Other families
 
     def working(self, family: Family, factors: Factors, caution: float = 1.0) -> WorkingData:

@@ -6,10 +6,11 @@ import numpy as np
 
 from .. import _policy as policy
 from .._algebra.matrices import double, single
-from .._algebra.models import pair_products, unpack_grams
+from .._algebra.models import gram, hadamard, pair_products, unpack_grams
 from .._caching import PerFactor, cached
 from .._compression.cores import Projection
 from .._penalties import FREE, Penalties
+from .._sources.holdout import folds_like_holes, part
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors, Modes
 from .base import Arrays, Data, ReducedData
@@ -45,9 +46,47 @@ class Holed(Dense):
 
     def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
         """Return `rhs`, and one `gram` for each of its rows unless all have the same holes."""
+        grams = self._grams(factors, mode)
+        return self.mttkrp(factors, mode), grams
+
+    def _grams(self, factors: Factors, mode: int) -> Array:
         packed = self._mask.mttkrp(self._pairs(factors), mode)
         packed = packed[0] if self._mask.shape[mode] == 1 else packed
-        return self.mttkrp(factors, mode), unpack_grams(packed, factors[0].shape[1])
+        return unpack_grams(packed, factors[0].shape[1])
+
+    def held_out(self, n_folds: int, rng: np.random.Generator) -> tuple[Data, Data] | None:
+        """Hide one fold of the entries, in the pattern of the holes."""
+        mask = self._unweighted().mask()
+
+        def fibre_counts(mode: int) -> Array:
+            return mask.project({mode: np.ones((self.shape[mode], 1))}).real
+
+        if (folds := folds_like_holes(self.tensor, fibre_counts, n_folds, rng)) is None:
+            return None
+        views = []
+        for inside in (False, True):
+            view = part(self.tensor, folds, 0, inside)
+            view.compute_in(self._dtype)
+            view.scan()
+            view.sample_scales = self.tensor.sample_scales
+            views.append(view.rescaled(self.exponent))
+        rest, fold = map(self._like, views)
+        return (rest, fold) if all(view.n_observed for view in views) else None
+
+    def hole_grams(self, factors: Factors, grams: Array | None = None) -> Array | None:
+        """Return what each sample's holes would add to its Gram matrix."""
+        if self.tensor.n_observed == self.tensor.size:
+            return None
+        if grams is None or self.has_weights:
+            grams = Holed(self._unweighted())._grams(factors, 0)
+        return hadamard([gram(factor) for factor in factors], 0) - grams
+
+    def _unweighted(self) -> Tensor:
+        return self.tensor
+
+    def _like(self, view: Tensor) -> Data:
+        """Hold some of the same entries in the same way."""
+        return Holed(view)
 
     def quick_removal_costs(self, factors: Factors) -> Array | None:
         """Take two reads of the data's own rank, where the equations have a far higher one."""

@@ -8,9 +8,10 @@ from scipy.sparse import coo_array
 
 from .. import _policy as policy
 from .._algebra.entries import values_at
-from .._algebra.models import pair_products, unpack_grams
+from .._algebra.models import gram, hadamard, pair_products, unpack_grams
 from .._caching import PerFactor, cached
 from .._families import Family
+from .._sources.holdout import folds_like_holes
 from .._sources.pattern import Pair, Pattern
 from .._sources.working import Majorizer, completed, sums_of
 from .._sparse.listed import ListedTensor
@@ -54,6 +55,33 @@ class Listed(Dense):
     def sq_residual(self, factors: Factors) -> float:
         """Sum the squared residual entry by entry."""
         return self.tensor.sq_residual(factors)
+
+    def held_out(self, n_folds: int, rng: np.random.Generator) -> tuple[Data, Data] | None:
+        """Give one fold of the entries no weight, which leaves their index as it is."""
+        tensor, coords = self.tensor, self.tensor.coords
+
+        def fibre_counts(mode: int) -> Array:
+            keys = np.zeros(tensor.n_observed, np.uint64)
+            for other in set(range(len(coords))) - {mode}:  # An overflow would only wrap around.
+                keys = keys * np.uint64(self.shape[other]) + coords[other].astype(np.uint64)
+            return np.unique(keys, return_counts=True)[1]
+
+        folds = folds_like_holes(tensor, fibre_counts, n_folds, rng)
+        if folds is None or not 0 < (is_hidden := folds.at(coords) == 0).sum() < len(is_hidden):
+            return None
+        weights, parts = 1.0 if tensor.entry_weights is None else tensor.entry_weights, []
+        for kept in (~is_hidden, is_hidden):
+            view = tensor.with_values(tensor.index.values, kept * weights)
+            view.sq_norm = view.sq_residual(None)
+            parts.append(Listed(view))
+        return parts[0], parts[1]
+
+    def hole_grams(self, factors: Factors, grams: Array | None = None) -> Array | None:
+        """Return what each sample's holes would add to its Gram matrix."""
+        tensor = self.tensor
+        if grams is None or tensor.entry_weights is not None:
+            grams = Listed(tensor.with_values(tensor.index.values, None)).equations(factors, 0)[1]
+        return hadamard([gram(factor) for factor in factors], 0) - grams
 
     def product_cost(self, width: int) -> int:
         """Count the dense operations that take as long as one product with `width` columns."""

@@ -1,14 +1,16 @@
 """A tensor with a weight for each entry."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from .._penalties import Penalties
+from .._sources.decoding import Decoder
 from .._sources.tensor import Tensor
-from .._sources.weighted import held_weights, through
+from .._sources.weighted import WeightedDecoder, held_weights, through
 from .._sources.weights import Weights
-from .base import ReducedData
+from .base import Data, ReducedData
 from .holes import Holed
 
 
@@ -29,6 +31,18 @@ class Weighted(Holed):
         if held is None:
             return super()._weights()
         return Tensor.of(held.astype(self._dtype, copy=False))
+
+    def _unweighted(self) -> Tensor:
+        old = self.tensor.decoder
+        view = Tensor(self.tensor.source, Decoder(old.dtype, old.exponent, old.has_missing))
+        view.n_observed = self.tensor.n_observed
+        return view
+
+    def _like(self, view: Tensor) -> Data:
+        own = cast(WeightedDecoder, self.tensor.decoder)
+        view = through(view, own.weigh, own.working)
+        view.sq_norm = view.minus([np.zeros((length, 1)) for length in self.shape]).sq_norm
+        return Weighted(view)
 
     def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
         """Take a random subtensor, with its weights."""

@@ -1,8 +1,9 @@
 """Hide some entries of a tensor as it is read, without a copy and without storing a mask."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
+from math import prod
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from .._typing import Array, Shape
 from .mapped import MappedSource
 from .protocol import Where
 from .tensor import Tensor
+
+# Holes come in whole fibres if two entries of a fibre are missing together with this correlation.
+_WHOLE_FIBRES = 0.25
 
 
 @dataclass(frozen=True)
@@ -61,3 +65,27 @@ def part(tensor: Tensor, folds: Folds, fold: int, inside: bool) -> Tensor:
 
 def _hidden(folds: Folds, fold: int, inside: bool, values: Array, where: Where) -> Array:
     return np.where((folds.of_block(where) == fold) == inside, values, np.nan)
+
+
+def folds_like_holes(
+    tensor: Tensor, fibre_counts: Callable[[int], Array], count: int, rng: np.random.Generator
+) -> Folds | None:
+    """Deal whole fibres where those are what goes missing, and otherwise single entries.
+
+    Residuals in one fibre are often alike, so its other entries would make one easy to predict.
+    `fibre_counts` gives the number of observed entries in each fibre along a mode. Return None if
+    nothing is missing but whole slices.
+    """
+    lengths = [n - len(tensor.empty_slices.get(mode, ())) for mode, n in enumerate(tensor.shape)]
+    if not 0 < tensor.n_observed < prod(lengths):
+        return None
+    share, alike = tensor.n_observed / prod(lengths), np.zeros(len(lengths))
+    for mode, length in enumerate(lengths):
+        if length > 1:  # This is the correlation of being observed, between two entries of a fibre.
+            counts = fibre_counts(mode).ravel().astype(float)
+            also_observed = counts @ (counts - 1) / tensor.n_observed / (length - 1)
+            alike[mode] = (also_observed - share) / (1 - share)
+    whole = [mode for mode in np.argsort(alike)[2:] if alike[mode] > _WHOLE_FIBRES]
+    cut = tuple(1 if mode in whole else length for mode, length in enumerate(tensor.shape))
+    folds = Folds.draw(cut, count, None, rng)
+    return replace(folds, keys=[np.broadcast_to(k, n) for k, n in zip(folds.keys, tensor.shape)])
