@@ -1,6 +1,6 @@
 """CP (PARAFAC) decomposition of large tensors, as scikit-learn estimators."""
 
-from . import datasets, exceptions, metrics, model_selection, plotting, preprocessing
+from . import constraints, datasets, exceptions, metrics, model_selection, plotting, preprocessing
 from ._estimators.baselines import RAPCPD, CompressedCPD, DirectCPD
 from ._estimators.blocks import Blocks
 from ._estimators.corap import CoRAPCPD
@@ -23,6 +23,7 @@ __all__ = [
     "DirectCPD",
     "LazyTensor",
     "PoissonCPD",
+    "constraints",
     "coupled_cpd",
     "datasets",
     "exceptions",

@@ -134,6 +134,8 @@ COLLINEAR = 0.4
 CG_ITERATIONS = 15
 # A non-negative update goes this many times over the columns. A new sweep does more than a fourth.
 HALS_ROUNDS = 3
+# An automatic strength is chosen this many times, each from the columns that the last one left.
+TUNING_ROUNDS = 2
 # An orthogonal update with holes solves only a bound, and so is repeated this many times.
 PROCRUSTES_ROUNDS = 8
 # A unimodal update tries at most this many peaks. Only long columns of noise have more.

@@ -12,10 +12,13 @@ from .noise import after_noise_test, doubtful_components, unless_weak
 from .optima import Finalists, best_optima
 from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
+from .tuning import with_tuning
 
 
 def fit(job: Job) -> Fit:
     """Return the best model that the job's budget finds."""
+    if any(kind.needs_tuning for kind in job.posed.penalties.values()):
+        return with_tuning(job, fit)
     if any(term.is_bounded for term in job.posed.terms) and not job.options.start:
         job = _after_pilot(job)
     return from_given(job, _best_attempt) if job.options.given else _best_attempt(job)

@@ -1,6 +1,8 @@
 """Finish a fit: solve for the scores as `transform` would, and put the components in order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,16 @@ class Result:
     fit: Fit
     samples: SampleFit
     has_scores: bool
+
+    def chosen(self, blocks: Sequence[str]) -> dict[Any, Any]:
+        """Return the strengths that the fit chose, by mode, and by block if those have names."""
+        by_factor = {
+            at: {name: values[self.samples.order] for name, values in kind.chosen.items()}
+            for at, kind in self.fit.problem.penalties.items()
+            if kind.chosen
+        }
+        by_block = [of_modes(by_factor, term.modes) for term in self.problem.terms]
+        return {n: own for n, own in zip(blocks, by_block) if own} if blocks[0] else by_block[0]
 
 
 def finish(job: Job, fit: Fit) -> Result:

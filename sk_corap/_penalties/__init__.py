@@ -1,7 +1,7 @@
 """What a mode's factor may be, and what it costs."""
 
 from .base import FREE, ColumnPenalty, Equations, Penalties, Penalty
-from .feasible import make_feasible, signed_modes
+from .feasible import in_best_order, make_feasible, signed_modes
 from .fixed import Fixed, PartlyFixed
 from .naming import NAMES, named_penalties, penalty_named
 from .nonnegative import NONNEGATIVE
@@ -16,6 +16,7 @@ __all__ = [
     "PartlyFixed",
     "Penalties",
     "Penalty",
+    "in_best_order",
     "make_feasible",
     "named_penalties",
     "penalty_named",

@@ -58,6 +58,9 @@ class Penalty:
     unobserved = "zero"
     #: Marks the columns that may change their sign, if only some may.
     turning_columns: Array | None = None
+    #: Whether its strength is still to be chosen, and then what was chosen for each column.
+    needs_tuning = False
+    chosen: Mapping[str, Array] = {}
     needs: Collection[Need] = ()
     lacks: Collection[Need] = ()
 
@@ -70,6 +73,37 @@ class Penalty:
     def for_rows(self) -> "Penalty":
         """The part of it that holds for a single row, and so at any rank."""
         return self if self.by_row else FREE
+
+    @property
+    def untuned(self) -> "Penalty":
+        """The part of it that needs no tuning."""
+        return self
+
+    @property
+    def stored(self) -> list[bool] | None:
+        """What a stored model remembers of it, if its name is not enough."""
+        return None
+
+    def along(self, length: int, labels: Array, title: str) -> "Penalty":
+        """Return the penalty for one mode, which has these `labels`, or else an empty array."""
+        return self
+
+    def with_signs(self) -> "Penalty | None":
+        """Return the same penalty on non-negative columns, if there is such a thing."""
+        return None
+
+    def tuned(self, factor: Array, equations: Equations, noise: Array) -> "Penalty":
+        """Choose its strength. Each column's data have this variance in an entry of weight 1."""
+        return self
+
+    def misfit(self, factor: Array) -> Array:
+        """Return how ill each column suits it. This decides which components it binds."""
+        kept = np.maximum(*(np.sum(self.project(sign * factor) ** 2, axis=0) for sign in (1, -1)))
+        return np.sum(factor**2, axis=0) - kept + self.value(factor)
+
+    def placing_costs(self, factor: Array) -> Array | None:
+        """Return how ill each place suits each column, of shape (rank, rank), if places differ."""
+        return None
 
     def value(self, factor: Array) -> Array:
         """Return the cost of each column of an allowed factor. It grows as the squared scale."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._algebra.matrices import column_norms
-from .._algebra.models import congruence
+from .._algebra.matrices import column_norms, unit_columns
+from .._algebra.models import component_weights, congruence
 from .._typing import Array, Factors
 from .base import FREE, Penalties, Penalty
 from .fixed import Fixed, PartlyFixed
@@ -12,7 +12,7 @@ from .fixed import Fixed, PartlyFixed
 
 def make_feasible(factors: Factors, penalties: Penalties) -> Factors:
     """Project each constrained column, in the order and with the sign that keep most of it."""
-    factors = _in_fixed_order(factors, penalties)
+    factors = in_best_order(factors, penalties)
     signed = signed_modes(len(factors), penalties)
     for mode, penalty in penalties.items():
         factors[mode], signs = _projected(factors[mode], penalty)
@@ -26,17 +26,21 @@ def signed_modes(order: int, penalties: Penalties) -> list[int]:
     return [mode for mode in range(order) if penalties.get(mode, FREE).any_sign]
 
 
-def _in_fixed_order(factors: Factors, penalties: Penalties) -> Factors:
-    """Give each component the place of the fixed columns that it resembles most."""
-    fixed = {mode: kind.columns for mode, kind in penalties.items() if isinstance(kind, Fixed)}
-    if not fixed:
+def in_best_order(factors: Factors, penalties: Penalties) -> Factors:
+    """Put each component where it resembles the fixed columns, and suits the penalties."""
+    if not any(kind.keeps_places for kind in penalties.values()):
         return list(factors)
-    cosines = np.ones((factors[0].shape[1],) * 2)
-    for mode, columns in fixed.items():  # An unknown column is zero, and suits any component.
-        known = columns.any(axis=0)
-        cosines[known] *= np.abs(congruence([columns[:, known]], [factors[mode]]))
+    sizes = component_weights(factors)
+    cosines, costs = np.ones((len(sizes),) * 2), np.zeros((len(sizes),) * 2)
+    for mode, kind in penalties.items():
+        if isinstance(kind, Fixed):  # An unknown column is zero, and suits any component.
+            known = kind.columns.any(axis=0)
+            cosines[known] *= np.abs(congruence([kind.columns[:, known]], [factors[mode]]))
+        own = kind.placing_costs(unit_columns(factors[mode]) * (sizes / (sizes.max() or 1.0)))
+        costs = costs if own is None else costs + own
     # Fixed columns may repeat, and rounding must not then swap their components.
-    order = linear_sum_assignment(cosines + 1e-9 * np.eye(len(cosines)), maximize=True)[1]
+    merits = cosines - 1e-3 * costs + 1e-9 * np.eye(len(cosines))
+    order = linear_sum_assignment(np.nan_to_num(merits), maximize=True)[1]
     return [factor[:, order] for factor in factors]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .. import _policy as policy
-from .._algebra.matrices import TINY, diagonal_of
+from .._algebra.matrices import TINY, diagonal_of, solve_min_norm
 from .._refusals import Need
 from .._typing import Array
 from .base import Equations, Penalty
@@ -25,14 +25,7 @@ class Nonnegative(Penalty):
 
     def solve(self, rhs: Array, gram: Array, cutoff: float) -> Array:
         """Solve exactly, by the active-set method where the free solution is not allowed."""
-        rows = super().solve(rhs, gram, cutoff)
-        # NNLS wants a design matrix, and any square root of the Gram matrix will do.
-        values, vectors = np.linalg.eigh(gram)
-        roots = np.sqrt(np.maximum(values, cutoff))[..., None] * vectors.swapaxes(-1, -2)
-        for row in np.flatnonzero(rows.min(axis=1) < 0):
-            root, size = roots if gram.ndim == 2 else roots[row], np.abs(rows[row]).max()
-            rows[row] = size * nnls(root, root @ (rows[row] / size), maxiter=100 * len(root))[0]
-        return rows
+        return nonnegative_rows(rhs, gram, cutoff, np.ones(rhs.shape[1], bool))
 
     def project(self, factor: Array) -> Array:
         """Cut off the negative entries."""
@@ -40,6 +33,23 @@ class Nonnegative(Penalty):
 
 
 NONNEGATIVE = Nonnegative()
+
+
+def nonnegative_rows(rhs: Array, gram: Array, cutoff: float, is_bound: Array) -> Array:
+    """Return the best rows that have no negative entry in the columns that `is_bound` marks."""
+    rows = solve_min_norm(rhs, gram, cutoff)
+    # NNLS wants a design matrix, and any square root of the Gram matrix will do.
+    values, vectors = np.linalg.eigh(gram)
+    roots = np.sqrt(np.maximum(values, cutoff))[..., None] * vectors.swapaxes(-1, -2)
+    # A free entry is the difference of two that are not negative.
+    parts = np.hstack([np.eye(len(is_bound)), -np.eye(len(is_bound))[:, ~is_bound]])
+    designs = roots if is_bound.all() else roots @ parts
+    for row in np.flatnonzero(rows[:, is_bound].min(axis=1, initial=0) < 0):
+        root, design = (each if gram.ndim == 2 else each[row] for each in (roots, designs))
+        size = np.abs(rows[row]).max()
+        found = nnls(design, root @ (rows[row] / size), maxiter=100 * len(root))[0]
+        rows[row] = size * (parts @ found)
+    return rows
 
 
 def _hals(factor: Array, rhs: Array, gram: Array, damping: float) -> Array:

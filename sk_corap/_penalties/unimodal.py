@@ -28,6 +28,10 @@ class Unimodal(Penalty):
         """A single row has no peak, and keeps only the signs."""
         return NONNEGATIVE if self.nonnegative else FREE
 
+    def with_signs(self) -> Penalty:
+        """Return the constraint for non-negative peaks."""
+        return Unimodal(nonnegative=True)
+
     def minimize(self, factor: Array, equations: Equations) -> Array:
         """Take the free solution if it is allowed, and otherwise improve one column at a time."""
         free = super().minimize(factor, equations)

@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose
 from test_extending import FirstDifferences
 
 from sk_corap._penalties import FREE, NONNEGATIVE, Equations
+from sk_corap._penalties.by_component import ByComponent
 from sk_corap._penalties.fixed import Fixed, PartlyFixed
 from sk_corap._penalties.naming import KINDS
+from sk_corap._penalties.smooth import Smooth
+from sk_corap._penalties.sparse import Sparse
 from sk_corap._penalties.unimodal import Unimodal
 
 LENGTH, RANK = 12, 3
@@ -18,12 +21,16 @@ PENALTIES = {name: penalty for name, penalty in KINDS.items() if penalty} | {
     "fixed": Fixed(KNOWN),
     "partly fixed": PartlyFixed(np.where([True, False, False], KNOWN, 0), NONNEGATIVE),
     "first differences": FirstDifferences(2.0),
+    "non-negative and smooth": Smooth(df=5).with_signs(),
+    "non-negative and sparse": Sparse(4).with_signs(),
+    "by component": ByComponent([(np.array([0, 2]), Smooth(df=4)), (np.array([1]), NONNEGATIVE)]),
 }
 
 
 @pytest.fixture(params=PENALTIES.values(), ids=PENALTIES)
 def penalty(request):
-    return request.param
+    equations = Equations(KNOWN**4, np.eye(RANK), strengths=np.ones(RANK))
+    return request.param.tuned(KNOWN, equations, np.full(RANK, 0.02))
 
 
 @pytest.mark.parametrize("has_holes", [False, True])

@@ -233,7 +233,7 @@ ONES = (None, [None, np.ones((5, 3)), None])
         ({"constraints": "unimodal"}, "constraints must be a dict"),
         ({"constraints": {3: "unimodal"}}, "key of constraints"),
         ({"constraints": {"time": "unimodal"}}, "key of constraints"),
-        ({"constraints": {1: "smooth"}}, "constraints of mode 1 must be one of"),
+        ({"constraints": {1: "wavy"}}, "constraints of mode 1 must be one of"),
         ({"constraints": {1: ["orthogonal", "unimodal"]}}, "'unimodal' and 'orthogonal'"),
         ({"constraints": {1: "orthogonal"}, "nonnegative": True}, "'nonnegative' and 'orthogonal'"),
         ({"constraints": {2: "orthogonal"}}, "mode 2 cannot be 'orthogonal' at rank 3"),
