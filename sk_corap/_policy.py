@@ -35,6 +35,10 @@ CHEAP_SWEEP = 1e7
 LOADED_ENTRIES = 2**21
 # With holes, sweeps impute once the number of entries times the squared rank exceeds this.
 EXACT_MASK_COST = 2**31
+# A robust fit of a tensor with more entries than this takes its steps on cores.
+FEWEST_ROBUST_ENTRIES = 2**18
+# It starts from cores too, if the mean weight of its pilot fit is above this.
+EVEN_WEIGHTS = 0.8
 # With holes, the search runs on a subtensor with about this many observed entries.
 SUBTENSOR_ENTRIES = 2**15
 

@@ -64,14 +64,20 @@ def mode_gram(x: Array, mode: int) -> Array:
 
 def sq_norm(x: Array) -> float:
     """Return the sum of squared magnitudes."""
+    flat = x.ravel(order="K")
+    return inner_product(flat, flat)
+
+
+def inner_product(x: Array, y: Array) -> float:
+    """Return the real part of the inner product of two arrays of one dtype and layout."""
+    x, y = x.ravel(order="K"), y.ravel(order="K")
     if x.dtype.char in "dD":
-        flat = x.ravel(order="K")
-        return float(np.vdot(flat, flat).real)
+        return float(np.vdot(x, y).real)
     # Single precision: short dot products, summed in double.
-    flat = x.ravel(order="K").view(np.float32)
-    cut = flat.size - flat.size % 1024
-    rows, tail = flat[:cut].reshape(-1, 1, 1024), flat[cut:]
-    return float((rows @ rows.transpose(0, 2, 1)).sum(dtype=np.float64)) + float(tail @ tail)
+    x, y = x.view(np.float32), y.view(np.float32)
+    cut = x.size - x.size % 1024
+    sums = x[:cut].reshape(-1, 1, 1024) @ y[:cut].reshape(-1, 1024, 1)
+    return float(sums.sum(dtype=np.float64)) + float(x[cut:] @ y[cut:])
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:

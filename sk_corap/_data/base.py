@@ -81,6 +81,8 @@ class Data(ABC):
     #: The mode whose rows differ from sample to sample, as in PARAFAC2, if there is one.
     ragged_mode: int | None = None
     compression: Compression = NO_CORES
+    #: Data with their outliers drawn in, if a robust fit is to take its start from those.
+    softened: "Data | None" = None
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
@@ -234,6 +236,15 @@ class Data(ABC):
         self, factors: Factors, directions: Sequence[Bases], penalties: Penalties
     ) -> ReducedData:
         """Compress the data to the span of a model and of more `directions`, if `can_compress`."""
+        raise NotImplementedError
+
+    def around_bound(
+        self, family: Family, factors: Factors, penalties: Penalties
+    ) -> tuple[ReducedData, float]:
+        """Compress a family's even bound to the span of a model and its slopes, if `can_compress`.
+
+        Also return the model's deviance.
+        """
         raise NotImplementedError
 
     def residual_in(self, core: Projection, factors: Factors) -> Array | None:

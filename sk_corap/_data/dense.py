@@ -20,6 +20,7 @@ from .._families import Family
 from .._memory import reduced_budget
 from .._penalties import Penalties
 from .._sources.pattern import Pair, Pattern, read_pattern
+from .._sources.pulls import deviance_and_slopes, pulls
 from .._sources.tensor import Bases, Tensor
 from .._sources.working import Majorizer, dense_working, linked_tensor
 from .._typing import Array, Factors, Modes
@@ -104,6 +105,21 @@ class Dense(Data):
         bases = bases_around(factors, directions)
         core = Projection.core(self.tensor.imputed(factors).project(bases), bases)
         return on_core(core, penalties)
+
+    def around_bound(
+        self, family: Family, factors: Factors, penalties: Penalties
+    ) -> tuple[ReducedData, float]:
+        """Project the model plus the entries' pulls on it. That takes two reads."""
+        tensor = self.tensor
+        noise = family.noise_in(self.sq_norm, tensor.n_observed)
+        largest = max(self.sq_norm, np.sum(component_weights(factors) ** 2))
+        if noise > policy.SINGLE_PRECISION_RANGE**2 * largest:
+            tensor = tensor.astype(single(self._dtype))
+        deviance, slopes = deviance_and_slopes(tensor, family, factors)
+        bases = bases_around(factors, [dict(enumerate(slopes))])
+        model = reconstruct(Projection(tensor, bases).reduce(factors))
+        core = Projection.core(model + pulls(tensor, family, factors).project(bases), bases)
+        return on_core(core, penalties), deviance
 
     def residual_in(self, core: Projection, factors: Factors) -> Array | None:
         """Return a model's residual in the bases of a core."""

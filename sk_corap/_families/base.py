@@ -36,6 +36,8 @@ class Family(ABC):
     is_quadratic: ClassVar[bool] = False
     #: Whether the bound holds however far the model moves. If not, the solvers check each step.
     has_global_bound: ClassVar[bool] = False
+    #: Whether a bound with the weight 1 for all entries holds too: see `pulls`.
+    has_even_bound: ClassVar[bool] = False
     #: Whether data and model may be multiplied by any number, as those of extreme size are.
     is_homogeneous: ClassVar[bool] = False
     #: Whether its sum over a tensor takes only the entries that are not zero.
@@ -88,6 +90,20 @@ class Family(ABC):
 
     def _filled(self, x: Array, model: Array, weights: Array | float) -> Array:
         return x if np.all(weights) else np.where(weights, x, self.mean(model))
+
+    # --- A bound without weights, if `has_even_bound`
+
+    def pulls(self, residuals: Array) -> Array:
+        """Return half the slope of each residual's deviance. The bound's target adds the model."""
+        raise NotImplementedError
+
+    def total_deviance(self, residuals: Array, pulls: Array) -> float:
+        """Sum the deviances of residuals that have these pulls."""
+        return float(self.deviance(residuals, np.zeros(())).sum())
+
+    def mean_weight(self, statistics: Array) -> float:
+        """Return the mean weight that `majorize` gives to entries with these statistics."""
+        raise NotImplementedError
 
     # --- Parameters that the fit estimates
 

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .._algebra.dense import inner_product
 from .._refusals import Need
 from .._typing import Array
 from .base import Evaluation, Family
@@ -40,7 +41,7 @@ class Robust(Family):
     #: Where the loss leaves the square, in units of `noise_scale`. There, it is 95% as efficient
     #: as least squares on Gaussian noise.
     cutoff: ClassVar[float]
-    has_global_bound = is_homogeneous = is_robust = True
+    has_global_bound = has_even_bound = is_homogeneous = is_robust = True
     learnt = ("noise_scale",)
     needs = (Need.EVERY_ENTRY, Need.REFINEMENT)
 
@@ -62,20 +63,39 @@ class Robust(Family):
 
     def weighted_bound(self, x: Array, model: Array, weights: Array | float) -> tuple[Array, Array]:
         """Return `majorize` for entries with weights."""
-        return x, self._weights(_sizes(x, model, weights) / self._bend) * weights
+        ratios = _sizes(x, model, weights)
+        ratios *= 1 / self._bend
+        return x, _times(self._weights(ratios), weights)
 
     def evaluate(
         self, x: Array, model: Array, weights: Array | float, counts: Array | float
     ) -> Evaluation:
         """Measure and bound some entries, and count the sizes of their residuals."""
         sizes = _sizes(x, model, weights)
-        ratios = sizes / self._bend
+        ratios = sizes * (1 / self._bend)
         deviance = self._loss(ratios) * self._bend**2 if self._bend < np.inf else sizes**2
         # Exact zeros are mostly holes or padding, and say nothing of the noise.
         bins = np.minimum(sizes, 1e38).astype(np.float32).view(np.int32) >> _DROPPED_BITS
-        histogram = np.bincount(bins.ravel(), ((x != 0) * counts).ravel(), _N_BINS)
+        is_even = np.ndim(counts) == 0 and counts == 1 and x.all()
+        counted = None if is_even else ((x != 0) * counts).ravel()
+        histogram = np.bincount(bins.ravel(), counted, _N_BINS)
         sums = np.array([np.vdot(model, model).real, x.size, x.dtype.kind == "c"])
-        return Evaluation(deviance, x, self._weights(ratios) * weights, np.append(sums, histogram))
+        weights = _times(self._weights(ratios), weights)
+        return Evaluation(deviance, x, weights, np.append(sums, histogram))
+
+    def pulls(self, residuals: Array) -> Array:
+        """Return the residuals times their weights, which are at most 1."""
+        return residuals * self._weights(np.abs(residuals) / self._bend)
+
+    def total_deviance(self, residuals: Array, pulls: Array) -> float:
+        """Sum the losses of some residuals."""
+        return float(self._loss(np.abs(residuals) / self._bend).sum(dtype=float)) * self._bend**2
+
+    def mean_weight(self, statistics: Array) -> float:
+        """Return the mean weight of the residuals that the statistics have counted."""
+        bins = np.flatnonzero(histogram := statistics[3:])
+        sizes = (bins.astype(np.int32) << _DROPPED_BITS).view(np.float32).astype(float)
+        return float(self._weights(sizes / self._bend) @ histogram[bins] / (histogram.sum() or 1))
 
     def refitted(self, statistics: Array, fitted_share: float, eps: float) -> Self:
         """Scale the median size of the residuals, less the smallest one for each parameter.
@@ -128,6 +148,16 @@ class Huber(Robust):
 
     name, cutoff = "huber", 1.345
 
+    def pulls(self, residuals: Array) -> Array:
+        """Clip the residuals at the cutoff."""
+        if residuals.dtype.kind == "c":
+            return super().pulls(residuals)
+        return residuals.clip(-self._bend, self._bend)
+
+    def total_deviance(self, residuals: Array, pulls: Array) -> float:
+        """Sum the losses by two inner products."""
+        return 2 * inner_product(pulls, residuals) - inner_product(pulls, pulls)
+
     def _loss(self, ratios: Array) -> Array:
         inside = np.minimum(ratios, 1)
         return inside * (2 * ratios - inside)
@@ -151,8 +181,14 @@ class Cauchy(Robust):
 def _sizes(x: Array, model: Array, weights: Array | float) -> Array:
     """Return the sizes of the residuals, times the roots of their weights."""
     sizes = np.abs(x - model).astype(float, copy=False)
-    sizes *= weights if np.result_type(weights).kind == "b" else np.sqrt(weights)
-    return sizes
+    return _times(sizes, weights if np.result_type(weights).kind == "b" else np.sqrt(weights))
+
+
+def _times(values: Array, weights: Array | float) -> Array:
+    """Multiply in place, which takes no time where there are no weights."""
+    if np.ndim(weights) or weights != 1:
+        values *= weights
+    return values
 
 
 def _quantile(histogram: Array, share: float) -> float:

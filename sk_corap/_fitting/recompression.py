@@ -3,14 +3,21 @@
 Sweeps crawl where components are nearly collinear, or the residual is not noise. A core in the span
 of the last two models holds the valley that they crawl along, and solving on it costs one read. If
 it stays small, it spans the model of the round before too, which saves many rounds.
+
+A robust loss has no core, but a least-squares bound on it has. Such a bound is steeper than the
+loss, so its rounds are short steps, and they get momentum.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from math import inf, prod
 
 from .. import _policy as policy
-from .._problem import Problem
+from .._families import GAUSSIAN
+from .._problem import Problem, Reduced
 from .._solvers import Solution, Stop, solve, sweep_cost
+from .._solvers.als import pushed
 from .._sources.tensor import Bases
 from .._typing import Factors
 from .job import Job
@@ -59,3 +66,66 @@ def settle_on_cores(job: Job, problem: Problem, factors: Factors, stop: Stop) ->
         if left < 0:
             return replace(best, stop_reason="budget")
     return replace(best, stop_reason="max_iter")
+
+
+def has_even_bound(problem: Problem) -> bool:
+    """Tell whether the problem is one large tensor whose loss `settle_on_bounds` can take."""
+    term = problem.terms[0]
+    if problem.is_coupled or not (term.family.has_even_bound and term.data.can_compress):
+        return False
+    tensor = term.data.tensor
+    return tensor.sample_scales is None and tensor.size > policy.FEWEST_ROBUST_ENTRIES
+
+
+def settle_on_bounds(job: Job, problem: Problem, factors: Factors, stop: Stop) -> Solution:
+    """Take rounds on the cores of even bounds until they rest, and let a weighted sweep confirm it.
+
+    Only that sweep moves a slice quickly whose entries are nearly all far off.
+    """
+    rank, history, reason = job.options.rank, [], "max_iter"
+    left, checked, last_check = job.budget.refine, factors, 0
+    job.trace.announce("compressing a bound on the loss")
+    rounds = islice(_rounds(problem, factors), stop.most)
+    while (found := next(rounds, None)) is not None:
+        factors, deviance, cost = found
+        history.append(deviance)
+        count, left = len(history), left - cost
+        if problem.sq_weights(factors).sum() > stop.ceiling or left < 0:
+            reason = "budget" if left < 0 else "diverging"
+            break
+        if count.bit_count() == 1 and count > 1:
+            problem.learn(problem.bound(factors), rank)
+        if (window := count - last_check) <= last_check // 8:
+            continue
+        moved, checked, last_check = problem.movement(checked, factors), factors, count
+        if not stop.tol or moved >= stop.movement * min(window / policy.FIRST_SWEEPS, 1):
+            continue
+        swept = sweep(job, problem, factors, replace(stop, most=1))
+        moved, left = problem.movement(factors, swept.factors), left - sweep_cost(problem, rank)
+        job.record("recompress", swept.deviance, f"a weighted sweep moved them by {moved:.1e}")
+        if swept.stop_reason == "exact" or (swept.stop_reason == "tol" and moved < stop.movement):
+            return Solution(swept.step, [*history, swept.deviance], "settled")
+        checked = factors = swept.factors
+        rounds = islice(_rounds(problem, factors), stop.most - count)
+    swept = sweep(job, problem, factors, replace(stop, most=1))
+    return Solution(swept.step, [*history, swept.deviance], reason)
+
+
+def _rounds(problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float, int]]:
+    """Yield for ever a new model, the deviance that its round began at, and the operations.
+
+    `run` counts the rounds since the loss last rose, which drops the momentum.
+    """
+    (term,), rank = problem.terms, factors[0].shape[1]
+    start, before, run = factors, inf, 0
+    on_core = Stop(3 * policy.FIRST_SWEEPS, policy.START_TOL, policy.ROUGH_REST)
+    while True:
+        core, deviance = term.data.around_bound(term.family, start, problem.penalties)
+        reduced = Reduced((term.changed(data=core.data, family=GAUSSIAN),), core.bases)
+        inner, loss = problem.with_terms(reduced.terms), deviance + problem.cost(start)
+        solved = solve(inner, reduced.reduce(start), on_core)
+        earlier, factors = factors, problem.balanced(reduced.expand(solved.factors))
+        cost = term.data.product_cost(3 * rank) + len(solved.history) * sweep_cost(inner, rank)
+        yield factors, deviance, cost
+        run = 0 if run > 1 and loss > before else run
+        start, before, run = pushed(problem, factors, earlier, run / (run + 3)), loss, run + 1

@@ -14,7 +14,7 @@ from .._algebra.models import without_surplus
 from .._problem import Problem
 from .._solvers import Solution, Step, Stop, is_cheap, solve
 from .job import Fit, Job, Start
-from .recompression import settle_on_cores
+from .recompression import has_even_bound, settle_on_bounds, settle_on_cores
 from .search import trials_needed
 from .sweeps import is_collinear, sweep
 
@@ -26,6 +26,8 @@ def until_settled(job: Job, problem: Problem, start: Start, stop: Stop) -> Solut
     stop = replace(stop, movement=policy.ROUGH_REST)
     if job.problem.can_compress:
         return settle_on_cores(job, problem, start.factors, stop)
+    if has_even_bound(problem):
+        return settle_on_bounds(job, problem, start.factors, stop)
     # At a high rank, sweeps alone seldom settle within any budget, so less of it is spent on them.
     operations = job.budget.refine * min(1, 2 / trials_needed(job.options.rank))
     most = min(max(job.affordable(problem, operations), policy.FIRST_SWEEPS), stop.most)

@@ -182,6 +182,8 @@ class Term:
         """Return a least-squares term whose best model is a start for this one."""
         if not self.is_bounded:
             return self
+        if self.data.softened is not None:
+            return self.changed(data=self.data.softened, family=GAUSSIAN)
         data = self.data.linked(self.family)
         if (family := self.family.pilot) is not None:
             zeros = [np.zeros((length, 1)) for length in data.shape]

@@ -92,7 +92,7 @@ def als_steps(problem: Problem, start: Factors) -> Iterator[Step]:
             run = 0
         best, settled = step, new
         yield best
-        start, run = _pushed(problem, new, earlier, run / (run + 3)), run + 1
+        start, run = pushed(problem, new, earlier, run / (run + 3)), run + 1
 
 
 def _balanced(problem: Problem, factors: Factors) -> Factors:
@@ -106,7 +106,8 @@ def _overshoots(start: Factors, new: Factors, earlier: Factors) -> bool:
     return sum(np.vdot(a - b, b - c).real for a, b, c in zip(start, new, earlier)) > 0
 
 
-def _pushed(problem: Problem, new: Factors, earlier: Factors, share: float) -> Factors:
+def pushed(problem: Problem, new: Factors, earlier: Factors, share: float) -> Factors:
+    """Go on from a model by a share of the step that led to it, as far as the penalties allow."""
     if not share:
         return new
     pairs = enumerate(zip(new, earlier))

@@ -96,6 +96,7 @@ class MemorySource(LocalSource):
         order = memory_order(self._array)
         # Single precision is so quick that small blocks would queue for the interpreter lock.
         wanted = _MEMORY_BLOCK * (2 if self.dtype == np.float32 else 1)
+        wanted //= 4 if task.is_entrywise else 1
         entries = min(wanted, self._affordable_entries(n_threads))
         block = block_shape(self.shape, (1,) * len(order), order, task, entries)
         return tile(self.shape, block, order), n_threads

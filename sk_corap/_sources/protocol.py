@@ -40,6 +40,8 @@ class Task:
         The outputs whose pieces do not overlap, if the blocks span the summed modes.
     long : tuple of int
         The modes in which blocks should be long, if not the `summed` ones.
+    is_entrywise : bool
+        Whether the kernel makes many arrays of a block's size, so that blocks should be small.
     """
 
     kernel: Kernel
@@ -48,6 +50,7 @@ class Task:
     unbroken: int | None = None
     tiled: tuple[str, ...] = ()
     long: Modes = ()
+    is_entrywise: bool = False
 
 
 class Source(ABC):

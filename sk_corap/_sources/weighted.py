@@ -95,7 +95,8 @@ def held_weights(tensor: Tensor) -> Array | None:
 def fold_raw(tensor: Tensor, kernel: Callable[[Array, Where], Pieces], shapes: Any) -> Outputs:
     """Run a kernel on every block as it is stored. A tensor of one block skips the threads."""
     if (block := tensor.source.only_block()) is None:
-        return tensor.source.fold(Task(kernel, shapes, tuple(range(len(tensor.shape)))))
+        modes = tuple(range(len(tensor.shape)))
+        return tensor.source.fold(Task(kernel, shapes, modes, is_entrywise=True))
     tensor.source.count_pass()
     return {name: piece[1] for name, piece in kernel(block, (ALL,) * block.ndim).items()}
 
