@@ -20,8 +20,7 @@ class Need(Enum):
         "that ties the samples to each other, and they must be taken one by one here. Put the "
         "constraint on another mode. Weights can go in as entry_weight instead"
     )
-    ENTRIES_IN_MEMORY = "the entries must be listed in memory. Call X.compute()"
-    REAL_NUMBERS = "complex numbers have no order"
+    REAL_NUMBERS = "complex numbers have no order. Complex data not supported here"
     LEAST_SQUARES = (
         "only squared errors can be summed up in this way. Set the outliers that fit finds to NaN, "
         'and use loss="squared"'
@@ -58,8 +57,8 @@ class Declared(NamedTuple):
     lacks: Collection[Need] = ()
 
 
-SAMPLE_WEIGHT = Declared("sample_weight", (Need.SEPARATE_SAMPLES, Need.ENTRIES_IN_MEMORY))
-ENTRY_WEIGHT = Declared("entry_weight", (Need.EVERY_ENTRY, Need.REFINEMENT, Need.ENTRY_WEIGHTS))
+SAMPLE_WEIGHT = Declared("sample_weight", (Need.SEPARATE_SAMPLES,))
+ENTRY_WEIGHT = Declared("entry_weight", (Need.REFINEMENT, Need.ENTRY_WEIGHTS))
 NO_REFINEMENT = Declared("refine=0", lacks=(Need.REFINEMENT,))
 COMPLEX_DATA = Declared("complex X", lacks=(Need.REAL_NUMBERS,))
 

@@ -10,16 +10,17 @@ from .._families import GAUSSIAN, Family
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
 from .._sources.weighted import weighed
-from .._sparse.counts import Counts
 from .._sparse.listed import ListedTensor
 from .._sparse.tensor import SparseTensor
+from .._sparse.weighted import WeightedEntries
+from .._sparse.weighted_counts import counts_of
 from .base import Data
 from .counts import CountData
 from .dense import Dense
 from .holes import Holed
 from .listed import Listed
 from .ragged import ImputedSamples, Samples
-from .sparse import Sparse
+from .sparse import Sparse, WeightedSparse
 from .weighted import Weighted
 
 #: Scans a dense tensor, and makes its cores in the same reads.
@@ -31,7 +32,7 @@ def open_data(
 ) -> Data:
     """Scan the user's tensor, compress it if that can be done, and hold it as the family needs."""
     if family.skips_zeros:
-        return CountData(Counts(tensor))
+        return CountData(counts_of(tensor))
     if not family.is_homogeneous:
         tensor.decoder = replace(tensor.decoder, dtype=double(tensor.dtype), may_rescale=False)
     # The cores of data that a link will change would be of no use.
@@ -50,7 +51,7 @@ def as_data(tensor: Any) -> Data:
     if isinstance(tensor, Ragged):
         return Samples(tensor) if tensor.holes is None else ImputedSamples(tensor)
     if isinstance(tensor, SparseTensor):
-        return Sparse(tensor)
+        return Sparse(tensor) if tensor.weights is None else WeightedSparse(WeightedEntries(tensor))
     if isinstance(tensor, ListedTensor):
         return Listed(tensor)
     if tensor.weights is not None:

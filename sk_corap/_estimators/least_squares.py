@@ -14,7 +14,7 @@ from .._fitting.result import Result
 from .._models import Model, Plan, Samples, Unit
 from .._sizes import check_size
 from .._strategies import CoreStrategy, for_tensor
-from .parameters import ConstraintNames, read_family, read_priors
+from .parameters import ConstraintNames, read_family, read_priors, wanted_penalties
 from .tensor import TensorDecomposition
 
 
@@ -41,7 +41,8 @@ class BaseCPD(TensorDecomposition):
         family, rank = read_family(self.loss), check.integer(self.rank, "rank", 1)
         compressor, tensor = self._compressor(rank), samples.blocks[0].tensor
         check_size(tensor.shape, tensor.dtype, rank, names=samples.labels.names)
-        given, penalties = read_priors(self, tensor, rank, samples.described)
+        wanted = wanted_penalties(self.nonnegative, self.constraints, samples.labels.names)
+        given, penalties = read_priors(wanted, self.init, tensor, rank, samples.described)
         solver = check.choice(self.solver, "solver", ("auto", "als", "nls"))
         options = self._options(
             given=given, direct_solver=solver if self._solves_directly else None

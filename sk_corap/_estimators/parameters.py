@@ -25,14 +25,13 @@ _FORMS = (
 
 
 def read_priors(
-    estimator: Any, tensor: Tensor, rank: int, described: dict[str, Any]
+    wanted: Wanted, init: Any, tensor: Tensor, rank: int, described: dict[str, Any]
 ) -> tuple[Given | None, Penalties]:
     """Return the known factors in the data's order, or None if none is, and the penalties."""
     names = described["mode_names_"]
-    wanted = wanted_penalties(estimator.nonnegative, estimator.constraints, names)
     given = Given(np.ones(rank), [None] * len(names))
-    if estimator.init is not None:
-        given = read_init(estimator.init, tensor, rank, described, "fixed" in wanted.get(0, ()))
+    if init is not None:
+        given = read_init(init, tensor, rank, described, "fixed" in wanted.get(0, ()))
     titles = [mode_title(name) for name in names]
     penalties = named_penalties(wanted, given.factors, tensor.shape, rank, titles, given.partial)
     return given if len(given.unknown) < len(names) else None, penalties

@@ -16,15 +16,16 @@ from .._sources.tensor import Tensor
 from .._starts.given import Given
 from .._strategies import CountStrategy
 from .._typing import Seed, Shape
-from .parameters import read_init
+from .parameters import ConstraintNames, read_priors, wanted_penalties
 from .tensor import TensorDecomposition
 
 
 class PoissonCPD(TensorDecomposition):
     """Non-negative CP decomposition of counts, by maximum Poisson likelihood.
 
-    The model's values are expected counts. The input may be sparse, or dense with NaN for missing
-    entries, and need not be whole numbers. It needs the compiled kernels.
+    The model's values are expected counts. The input may be sparse, dense with NaN for missing
+    entries, or a list of the observed entries, and need not be whole numbers. A weight multiplies
+    an entry's deviance. It needs the compiled kernels.
 
     `transform` gives each sample's most likely scores. `score` is the share of the Poisson deviance
     that is explained, against one constant rate.
@@ -33,9 +34,12 @@ class PoissonCPD(TensorDecomposition):
     ----------
     rank : int, default=2
         The number of components.
+    constraints : dict, default=None
+        ``{mode: name or list of names}``, with modes by number or name. Each column of the mode's
+        factor is "unimodal" (one peak), or "fixed" at `init` but for its scale.
     init : CP model, default=None
         A ``CPTensor``, ``(weights, factors)``, fitted estimator or its ``to_xarray()`` to start
-        from, without negative entries. A factor may be None: not known.
+        from, without negative entries. A factor may be None, and a column NaN: not known.
     refine : int, "auto" or "converge", default="auto"
         "auto" compares several starts, and refines the best until it is optimal to within `tol`.
         On a large tensor it may stop once the deviance is flat, with a warning, where "converge"
@@ -108,6 +112,7 @@ class PoissonCPD(TensorDecomposition):
     True
     """
 
+    constraints: ConstraintNames | None
     init: Any
     _score_loss = "poisson"
 
@@ -115,6 +120,7 @@ class PoissonCPD(TensorDecomposition):
         self,
         rank: int = 2,
         *,
+        constraints: ConstraintNames | None = None,
         init: Any = None,
         refine: int | str = "auto",
         features: str = "scores",
@@ -129,25 +135,29 @@ class PoissonCPD(TensorDecomposition):
 
     def _plan(self, samples: Samples) -> Plan:
         rank, tensor = check.integer(self.rank, "rank", 1), samples.blocks[0].tensor
-        if tensor.dtype.kind == "c":
-            raise ValueError("Complex data not supported: X must hold counts.")
-        check_size(tensor.shape, tensor.dtype, rank, names=samples.labels.names)
-        options = self._options(given=self._given(tensor, rank, samples.described))
-        signs = dict.fromkeys(range(len(tensor.shape)), NONNEGATIVE)
+        names = samples.labels.names
+        check_size(tensor.shape, tensor.dtype, rank, names=names)
+        wanted = wanted_penalties(False, self.constraints, names)
+        _refuse_negative(read_priors({}, self.init, tensor, rank, samples.described)[0])
+        for mode in range(len(names)):
+            wanted.setdefault(mode, set()).add("nonnegative")
+        given, penalties = read_priors(wanted, self.init, tensor, rank, samples.described)
         return Plan(
-            options, [POISSON], lambda _: CountStrategy(), Compressor(rank), Checks(), signs
+            self._options(given=given),
+            [POISSON],
+            lambda _: CountStrategy(),
+            Compressor(rank),
+            Checks(),
+            penalties,
         )
-
-    def _given(self, tensor: Tensor, rank: int, described: dict[str, Any]) -> Given | None:
-        if self.init is None:
-            return None
-        given = read_init(self.init, tensor, rank, described, samples_fixed=False)
-        known = [factor for factor in given.factors if factor is not None]
-        if any(np.min(part) < 0 for part in (given.weights, *known)):
-            raise ValueError("init has negative entries, but a model of counts cannot have any.")
-        return given if known else None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
+
+
+def _refuse_negative(given: Given | None) -> None:
+    parts = [given.weights, *given.factors] if given else []
+    if any(part is not None and part.real.min() < 0 for part in parts):
+        raise ValueError("init has negative entries, but a model of counts cannot have any.")

@@ -13,7 +13,7 @@ class Poisson(Family):
 
     name = "poisson"
     is_homogeneous = skips_zeros = True
-    needs, lacks = (Need.ZEROS_OR_ARRAY,), (Need.LEAST_SQUARES, Need.ENTRY_WEIGHTS)
+    needs, lacks = (Need.REAL_NUMBERS,), (Need.LEAST_SQUARES,)
 
     def deviance(self, x: Array, model: Array) -> Array:
         """Return ``x log(x / model) - x + model``."""

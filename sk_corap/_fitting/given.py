@@ -14,7 +14,7 @@ def from_given(job: Job, run: Callable[[Job], Fit]) -> Fit:
     """Complete the user's model if need be, go on from it, and let any other attempts compete."""
     given, unaided = job.options.given, job.with_options(given=None)
     assert given is not None
-    if given.needs_search and job.posed.has_equations:
+    if given.needs_search:
         # Two unknown factors are a decomposition of their own, with the known ones held meanwhile.
         held = _known_as_fixed(given, job)
         holding = replace(job.posed, penalties={**job.posed.penalties, **held})

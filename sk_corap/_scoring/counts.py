@@ -1,13 +1,14 @@
 """The most likely scores of counts, by the compiled Newton steps."""
 
-import numpy as np
+from typing import cast
 
 from .._algebra.models import component_weights
 from .._caching import cached
 from .._data import as_data
+from .._data.counts import CountData
 from .._problem import Problem, Term
 from .._sources.decoding import times_power_of_two
-from .._sparse.counts import poisson_scores
+from .._sparse.weighted_counts import WeightedCounts
 from .._typing import Array
 from .least_squares import SampleFit
 
@@ -25,13 +26,13 @@ class CountFit(SampleFit):
     @cached
     def scores(self) -> Array:
         """The most likely scores."""
-        data = self.problem.terms[0].data
-        scores = np.asarray(poisson_scores(data.tensor, self._factors[1:]))
-        return times_power_of_two(scores, data.exponent)
+        return cast(CountData, self.problem.terms[0].data).counts.scores(self._factors[1:])
 
     def _removal_costs(self, at: int, term: Term) -> Array:
-        tensor = term.data.tensor
-        if term.data.mean_weight < 1:  # Nothing has summed the components over the holes.
+        tensor, counts = term.data.tensor, cast(CountData, term.data).counts
+        if isinstance(counts, WeightedCounts):
+            costs = counts.removal_costs(self.factors)
+        elif term.data.mean_weight < 1:  # Nothing has summed the components over the holes.
             costs = component_weights(self.factors) ** 2
         else:
             squares = SampleFit(Problem.of(as_data(tensor).in_double()), self._factors)

@@ -14,6 +14,7 @@ from .._sources.protocol import Outputs
 from .._sources.samples import empty_samples
 from .._sources.tensor import Tensor
 from .._sparse.counts import poisson_scores
+from .._sparse.weighted_counts import is_weighted
 from .._typing import Array, Factors
 from .._warnings import warn_of_empty_slices
 
@@ -37,7 +38,7 @@ def streamed_scores(
     dtype: np.dtype,
 ) -> Any:
     """Return scores with no scan, and lazily where the data are lazy, or None if they need one."""
-    if family.skips_zeros:
+    if family.skips_zeros and not is_weighted(tensor):
         return poisson_scores(tensor, loadings).astype(dtype)
     if not _takes_one_read(tensor, family):
         return None

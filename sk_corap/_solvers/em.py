@@ -3,6 +3,8 @@
 One read divides every count among the components, and that gives the update of all modes at once.
 Each update is then pushed further in the logarithms of the factors, which keeps them positive and
 lets an entry reach zero, or leave it, in few steps. A step that loses likelihood is taken back.
+
+With weights or constraints, the modes are updated in turn from the counts of that one read.
 """
 
 from collections.abc import Iterator
@@ -11,14 +13,16 @@ from math import inf
 from typing import cast
 
 import numpy as np
+from scipy.special import xlogy
 
 from .. import _policy as policy
 from .._algebra.counts import balancing, expected_counts
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
-from .._penalties import NONNEGATIVE
+from .._penalties import NONNEGATIVE, Equations, Penalties, Penalty
 from .._problem import Problem
-from .._typing import Factors
+from .._sparse.counts import Counts
+from .._typing import Array, Factors
 from .base import Solver, Step
 
 _LEAST_SHARE = 1e-15  # of a slice's counts: a component at exactly zero could never return
@@ -31,8 +35,8 @@ class ExpectationMaximization(Solver):
         """Refuse all but one term of counts."""
         if problem.has_equations or problem.is_coupled:
             return "expectation maximisation needs one tensor of counts"
-        if problem.ridge or any(each is not NONNEGATIVE for each in problem.penalties.values()):
-            return "expectation maximisation takes no ridge, and no constraint but non-negativity"
+        if problem.ridge or any(each.has_value for each in problem.penalties.values()):
+            return "expectation maximisation takes constraints, but no ridge or other cost"
         return None
 
     def steps(self, problem: Problem, start: Factors) -> Iterator[Step]:
@@ -52,6 +56,7 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
     counts = cast(CountData, problem.terms[0].data).counts
     shape, unit = counts.shape, counts.total / max(counts.tensor.n_entries, 1) or 1.0
     offsets = np.cumsum([0, *shape[:-1]])
+    bound = {at: kind for at, kind in problem.penalties.items() if kind is not NONNEGATIVE}
     trial = plain = np.vstack(start)  # all modes, one under the other
     best, speed, is_pushed = Step(start, 2 * counts.null_deviance), 0, False
     while True:
@@ -62,18 +67,79 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
             yield replace(best, gain=inf)
             continue
         shares = np.vstack(parts)
-        expected = expected_counts(trial, shape)
+        is_plain = not (bound or counts.is_weighted)
+        if is_plain:
+            expected = expected_counts(trial, shape)
+        else:
+            shares, expected = _wanted_and_expected(counts, bound, factors, parts)
         slope = (shares - expected) / (expected + TINY)
         violation = np.abs(np.minimum(expected / unit, -slope)).max()
         gain = abs(best.deviance - deviance) + counts.rounding
         best = Step(factors, deviance, gain=gain, violation=violation)
         yield best
 
-        np.maximum(shares, _LEAST_SHARE * shares.sum(axis=1, keepdims=True), out=shares)
+        if is_plain:
+            np.maximum(shares, _LEAST_SHARE * shares.sum(axis=1, keepdims=True), out=shares)
+        else:
+            shares = expected_counts(np.vstack(_in_turn(counts, bound, factors, parts)), shape)
         scale = balancing(shares, shape)
         trial = update = shares * scale
         if is_pushed := speed > 0:
             lifted = np.minimum(slope, 1) * (policy.LIFT * unit * scale)
             pushed = update * (update / (plain + TINY)) ** (speed / (speed + 2))
             trial, update = np.maximum(pushed, lifted), np.maximum(update, lifted)
+            for at, kind in bound.items():
+                for rows in (each[offsets[at] : offsets[at] + shape[at]] for each in (trial, update)):
+                    rows[...] = kind.project(rows)
         plain, speed = update, speed + 1
+
+
+def _wanted_and_expected(
+    counts: Counts, bound: Penalties, factors: Factors, shares: Factors
+) -> tuple[Array, Array]:
+    """Return the counts that each entry of the factors should expect, and those that it does."""
+    wanted, expected = list(shares), []
+    for mode, factor in enumerate(factors):
+        exposures = counts.exposures(factors, mode)
+        expected.append(factor * exposures)
+        if mode in bound:
+            wanted[mode] = exposures * _most_likely(bound[mode], factor, shares[mode], exposures)
+    return np.vstack(wanted), np.vstack(expected)
+
+
+def _in_turn(counts: Counts, bound: Penalties, factors: Factors, shares: Factors) -> Factors:
+    """Give one mode after another the most likely factor for its shares of the counts."""
+    factors = list(factors)
+    for mode, own in enumerate(shares):
+        own = np.maximum(own, _LEAST_SHARE * own.sum(axis=1, keepdims=True))
+        exposures = counts.exposures(factors, mode)
+        if mode in bound:
+            factors[mode] = _most_likely(bound[mode], factors[mode], own, exposures)
+        else:
+            factors[mode] = own / np.where(exposures > 0, exposures, inf)
+    return factors
+
+
+def _most_likely(constraint: Penalty, factor: Array, shares: Array, exposures: Array) -> Array:
+    """Return allowed columns that are no less likely than the factor's.
+
+    Under an order constraint, least squares that is weighted by the exposures gives the most likely
+    column too, once the place of its peak is known. Where it chooses a poor place, weights from
+    the likelihood's curvature choose again.
+    """
+
+    def rescaled(columns: Array) -> tuple[Array, Array]:
+        columns = columns * (shares.sum(axis=0) / (np.sum(columns * exposures, axis=0) + TINY))
+        return columns, xlogy(shares, columns + TINY).sum(axis=0)
+
+    free, (best, most) = shares / np.where(exposures > 0, exposures, inf), rescaled(factor)
+    for weights in (exposures, exposures / (best + 1e-6 * best.max(axis=0) + TINY)):
+        grams = weights[:, :, None] * np.eye(factor.shape[1])
+        new, likelihood = rescaled(
+            np.maximum(constraint.minimize(best, Equations(free * weights, grams)), 0)
+        )
+        is_better = likelihood >= most - 1e-13 * np.abs(most)
+        best, most = np.where(is_better, new, best), np.maximum(likelihood, most)
+        if is_better.all():
+            break
+    return best

@@ -19,18 +19,18 @@ class MappedSource(Source):
     """Another source with a function applied to each block. The function can be pickled."""
 
     def __init__(self, inner: Source, change: Change) -> None:
-        self._inner, self._change, progress = inner, change, inner.progress
+        self.inner, self.change, progress = inner, change, inner.progress
         super().__init__(inner.shape, working_dtype(inner.dtype))
         self.progress = progress
 
     @property
     def progress(self) -> Progress:
         """That of the inner source, which does the reading."""
-        return self._inner.progress
+        return self.inner.progress
 
     @progress.setter
     def progress(self, progress: Progress) -> None:
-        self._inner.progress = progress
+        self.inner.progress = progress
 
     def fold(self, task: Task) -> Outputs:
         """Run the kernel on every changed block."""
@@ -38,7 +38,7 @@ class MappedSource(Source):
             self.count_pass()
             return MemorySource(self._block).fold(task)
         self.n_passes += 1
-        return self._inner.fold(replace(task, kernel=partial(_run, self._change, task.kernel)))
+        return self.inner.fold(replace(task, kernel=partial(_run, self.change, task.kernel)))
 
     def only_block(self) -> Array | None:
         """Return the whole tensor if it lies in memory and is no larger than one block."""
@@ -46,13 +46,14 @@ class MappedSource(Source):
 
     @cached
     def _block(self) -> Array | None:
-        raw = self._inner.only_block()
-        return None if raw is None else _changed(self._change, raw, (ALL,) * len(self.shape))
+        raw = self.inner.only_block()
+        return None if raw is None else changed(self.change, raw, (ALL,) * len(self.shape))
 
 
-def _changed(change: Change, raw: Array, where: Where) -> Array:
+def changed(change: Change, raw: Array, where: Where) -> Array:
+    """Decode a stored block, and change it."""
     return change(Decoder(working_dtype(raw.dtype)).numbers(raw), where)
 
 
 def _run(change: Change, kernel: Kernel, raw: Array, where: Where) -> Pieces:
-    return kernel(_changed(change, raw, where), where)
+    return kernel(changed(change, raw, where), where)

@@ -63,7 +63,7 @@ class Tensor:
         """The precision in which contractions run."""
         return self.decoder.dtype
 
-    @property
+    @cached
     def weight_unit(self) -> float:
         """What the user's weights have been divided by in this view."""
         return float(getattr(getattr(self.decoder, "weigh", None), "unit", 1.0))

@@ -8,6 +8,7 @@ from math import log
 
 import numpy as np
 
+from .._sources.decoding import times_power_of_two
 from .._sources.protocol import ALL, Pieces, Where
 from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads, ordered_map
@@ -15,13 +16,13 @@ from .._typing import Array, Factors
 from .index import Entries, Index
 from .opening import as_sparse
 from .sources import Block
-from .tensor import own_rows
+from .tensor import SparseTensor, own_rows
 
 _DOUBLE = np.dtype(np.float64)
 _BATCH = 2**15  # entries whose rates are listed at once
 
 # A rate of zero would make one count infinitely unlikely. This share of the mean rate is added.
-_FLOOR = 1e-12
+FLOOR = 1e-12
 
 
 class Counts:
@@ -39,9 +40,10 @@ class Counts:
         For each mode that has any, the positions of the slices with no observed entry.
     """
 
+    #: Whether the sum of the rates depends on more than the sums of the factors' columns.
+    is_weighted = False
+
     def __init__(self, tensor: Tensor) -> None:
-        if tensor.dtype.kind == "c":
-            raise ValueError("Complex data not supported: X must hold counts.")
         self.tensor = as_sparse(tensor)
         self.tensor.scan()
         self.shape, self.exponent = tensor.shape, self.tensor.decoder.exponent
@@ -61,7 +63,7 @@ class Counts:
         self.is_complete = self.n_observed == tensor.size
         self.n_listed = self.tensor.n_entries + tensor.size - self.n_observed
         self.observed_share, mean = self.n_observed / tensor.size, self.total / self.n_observed
-        self.floor = max(_FLOOR * mean, 1e-200)
+        self.floor = max(FLOOR * mean, 1e-200)
         # The null model is one rate, which samples that have been scaled have times their scale.
         scales = np.ones(self.shape[0]) if tensor.sample_scales is None else tensor.sample_scales
         n_seen = tensor.size // self.shape[0] - found.get("holes 0", np.zeros(self.shape[0]))
@@ -82,12 +84,19 @@ class Counts:
 
         A missing entry counts as the model predicts it. The shares are shaped like the factors.
         """
-        shapes = {f"shares {mode}": factor.shape for mode, factor in enumerate(factors)}
-        kernel = partial(_shares, self.exponent, factors, self.floor)
-        found = self.tensor.fold(kernel, shapes | {"likelihood": (1,)})
+        shares, likelihood = block_shares(self.tensor, factors, self.floor)
         expected = reduce(np.multiply, (factor.sum(axis=0) for factor in factors)).sum()
-        deviance = self._own_logs - self.total + expected - found["likelihood"][0]
-        return [found[name] for name in shapes], max(float(deviance), 0.0)
+        deviance = self._own_logs - self.total + expected - likelihood
+        return shares, max(float(deviance), 0.0)
+
+    def exposures(self, factors: Factors, mode: int) -> Array:
+        """Return the counts that each entry of a factor would expect if it were 1."""
+        sums = (factor.sum(axis=0) for other, factor in enumerate(factors) if other != mode)
+        return np.broadcast_to(reduce(np.multiply, sums), factors[mode].shape)
+
+    def scores(self, loadings: Factors) -> Array:
+        """Return each sample's most likely scores, at the scale of the scan."""
+        return times_power_of_two(np.asarray(poisson_scores(self.tensor, loadings)), self.exponent)
 
     def explained(self, deviance: float) -> float:
         """Return the share of the deviance of one constant rate that a model explains."""
@@ -98,10 +107,22 @@ class Counts:
 
 def poisson_scores(tensor: Tensor, factors: Factors) -> Array:
     """Return each sample's most likely scores for the other modes' factors, perhaps lazily."""
-    if tensor.dtype.kind == "c":
-        raise ValueError("Complex data not supported: X must hold counts.")
     like = np.empty(factors[0].shape[1])
     return as_sparse(tensor).source.map_whole_samples(partial(_scores, factors), like)
+
+
+def block_shares(tensor: SparseTensor, factors: Factors, floor: float) -> tuple[Factors, float]:
+    """Divide each slice's counts among the components. Also sum the counts times their log rates."""
+    shapes = {f"shares {mode}": factor.shape for mode, factor in enumerate(factors)}
+    kernel = partial(_shares, tensor.decoder.exponent, factors, floor)
+    found = tensor.fold(kernel, shapes | {"likelihood": (1,)})
+    return [found[name] for name in shapes], float(found["likelihood"][0])
+
+
+def refuse_negative_counts(entries: Entries) -> None:
+    """Name the least entry, if it is below zero."""
+    if len(entries.values) and entries.values.min() < 0:
+        raise _negative(f"the value {entries.values.min():g}")
 
 
 def _scan(exponent: int, block: Block, where: Where) -> Pieces:
@@ -150,19 +171,24 @@ def _shares(exponent: int, factors: Factors, floor: float, block: Block, where: 
 
 
 def _scores(factors: Factors, entries: Entries, holes: Entries | None) -> Array:
-    from .kernels import most_likely_scores
-
-    if len(entries.values) and entries.values.min() < 0:
-        raise _negative(f"the value {entries.values.min():g}")
+    refuse_negative_counts(entries)
     whole = reduce(np.multiply, (factor.sum(axis=0) for factor in factors))
     exposures = np.tile(whole, (entries.shape[0], 1))
     for at in range(0, 0 if holes is None else len(holes.values), _BATCH):
         assert holes is not None
         batch = slice(at, at + _BATCH)
         np.subtract.at(exposures, holes.coords[0][batch], _rates(factors, holes, batch))
-    exposures = np.maximum(exposures, _FLOOR * whole + 1e-100)
+    return scores_given_exposures(factors, entries, np.maximum(exposures, FLOOR * whole))
+
+
+def scores_given_exposures(factors: Factors, entries: Entries, exposures: Array) -> Array:
+    """Return the most likely scores, given the counts that each would expect if it were 1."""
+    from .kernels import most_likely_scores
+
+    whole = reduce(np.multiply, (factor.sum(axis=0) for factor in factors))
+    exposures = np.maximum(exposures, FLOOR * exposures.max(axis=1, keepdims=True) + 1e-100)
     # A count that no component can produce says nothing about the scores.
-    least = _FLOOR * whole.max() / np.prod(entries.shape[1:], dtype=float)
+    least = FLOOR * whole.max() / np.prod(entries.shape[1:], dtype=float)
 
     order = np.argsort(entries.coords[0], kind="stable")
     starts = np.cumsum([0, *np.bincount(entries.coords[0], minlength=entries.shape[0])])

@@ -1,6 +1,7 @@
 """A Dask array as indexed chunks, which the dense engine folds with the sparse kernels."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._memory import reduced_budget
 from .._sources.dask import DaskSource
+from .._sources.mapped import Change, MappedSource, changed
 from .._sources.protocol import ALL, Kernel, Outputs, Pieces, Task, Where
 from .._typing import Array, Shape
 from .index import Entries, Index
@@ -79,11 +81,22 @@ class ChunkSource(DaskSource, SparseSource):
             ]
         )
 
-    def _fetch(self) -> EntrySource:
+    def gathered(self) -> tuple[Entries, Entries | None]:
+        """Fetch all the entries and any holes."""
         grid = self._array.to_delayed()
         chunks = dask.compute(*grid.ravel())
         self.count_pass()
-        entries, holes = _joined_chunks(chunks, self._corners(grid.shape), self.shape)
+        return _joined_chunks(chunks, self._corners(grid.shape), self.shape)
+
+    def with_scaled_samples(self, scales: Array) -> "ChunkSource":
+        """View the chunks with each sample multiplied by a number."""
+        scale, array = partial(_scaled_chunk, scales, self._starts[0]), self._array
+        view = copy(self)
+        view._array = array.map_blocks(scale, meta=array._meta)
+        return view
+
+    def _fetch(self) -> EntrySource:
+        entries, holes = self.gathered()
         indexed = Indexed(index_sparse(entries).index, index_sparse(holes).index if holes else None)
         return EntrySource(self.shape, self.dtype, lambda: indexed)
 
@@ -93,7 +106,26 @@ class ChunkSource(DaskSource, SparseSource):
 
 def dense_chunks(source: Any) -> ChunkSource:
     """List the entries of a dense Dask array, chunk by chunk."""
-    return ChunkSource(source._array, dense=True)
+    return ChunkSource(_dense_array(source), dense=True)
+
+
+def _dense_array(source: Any) -> Any:
+    if not isinstance(source, MappedSource):
+        return source._array
+    array = _dense_array(source.inner)
+    starts = [list(accumulate(lengths, initial=0)) for lengths in array.chunks]
+    meta = np.empty((0,) * array.ndim, source.dtype)
+    return array.map_blocks(partial(_changed_chunk, source.change, starts), meta=meta)
+
+
+def _changed_chunk(change: Change, starts: list[list[int]], chunk: Any, block_id: Any = ()) -> Array:
+    where = tuple(slice(own[at], own[at + 1]) for own, at in zip(starts, block_id))
+    return changed(change, np.asanyarray(chunk), where)
+
+
+def _scaled_chunk(scales: Array, starts: list[int], chunk: Any, block_id: Any = ()) -> Any:
+    is_sound = isinstance(chunk, Indexed)
+    return chunk.with_scaled_samples(scales[starts[block_id[0]] :]) if is_sound else chunk
 
 
 def _on_cluster() -> bool:

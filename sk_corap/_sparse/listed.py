@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from math import frexp
+from math import frexp, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from .._algebra.dense import sq_norm
 from .._algebra.entries import values_at
 from .._algebra.matrices import double
 from .._caching import cached
+from .._memory import require
 from .._refusals import Need
 from .._sources.decoding import times_power_of_two, working_dtype
 from .._sources.local import MemorySource
-from .._sources.protocol import Outputs, Source, Task
+from .._sources.protocol import ALL, Outputs, Source, Task
 from .._sources.scan import SAFE
 from .._sources.tensor import Buckets, Tensor
 from .._sources.weights import Weights, check_known, check_weights
@@ -54,23 +55,17 @@ class ListedTensor(Tensor):
     title, lacks = "a list of the observed entries (fill_value=nan)", (Need.ZEROS_OR_ARRAY,)
     index: Index
     entry_weights: Array | None = None
-    _unit = 1.0
 
     def __init__(self, shape: Shape, dtype: np.dtype, load: Callable[[], Entries]) -> None:
         super().__init__(_Counter(shape, dtype))
         self.load = load
-
-    @property
-    def weight_unit(self) -> float:
-        """What the user's weights have been divided by."""
-        return self._unit
 
     def scan(self, sketches: Sequence[Buckets] = ()) -> list[Array]:
         """Check, index and measure the entries, unless that has been done."""
         if hasattr(self, "index"):
             return []
         self.source.count_pass()
-        entries, weights = _observed(self.load(), self.weights)
+        entries, weights = observed_entries(self.load(), self.weights)
         self.n_observed = count = len(entries.values)
         # The index would drop values of zero, so it sorts their positions instead.
         index = build_index(replace(entries, values=np.arange(1.0, count + 1)), np.dtype(float))
@@ -84,13 +79,18 @@ class ListedTensor(Tensor):
             values = times_power_of_two(values, self.decoder.exponent)
         self.index = replace(index, values=values)
         if weights is not None and count:
-            self._unit = float(weights.mean())
-            self.entry_weights = weights[order] / self._unit
+            self.weight_unit = float(weights.mean())
+            self.entry_weights = weights[order] / self.weight_unit
         self.sq_norm = self.sq_residual(None)
         empty = (np.flatnonzero(~index.occupied(mode)) for mode in range(len(self.shape)))
         self.empty_slices = {mode: found for mode, found in enumerate(empty) if len(found)}
         self.decoder = replace(self.decoder, has_missing=True)
         return []
+
+    def refuse_repeats(self, entries: Entries) -> None:
+        """Raise if some entries have the same coordinates."""
+        ones = replace(entries, values=np.ones(len(entries.values)))
+        _refuse_repeats(len(build_index(ones, np.dtype(float)).values), len(ones.values))
 
     def with_weights(self, weights: Weights) -> "ListedTensor":
         """View a list that has not been scanned with these weights."""
@@ -164,11 +164,11 @@ def _scaled(load: Callable[[], Entries], scales: Array) -> Entries:
     return replace(entries, values=entries.values * scales[entries.coords[0]])
 
 
-def _observed(entries: Entries, weights: Weights | None) -> tuple[Entries, Array | None]:
+def observed_entries(entries: Entries, weights: Weights | None) -> tuple[Entries, Array | None]:
     """Leave out the entries that are NaN or weigh nothing, and return the others' weights."""
     kept, own = entries.values == entries.values, None
     if weights is not None:
-        check_known(own := _weights_at(weights, entries.coords), kept)
+        check_known(own := weights_at(weights, entries.coords), kept)
         kept &= own > 0
     if (infinite := np.isinf(entries.values) & kept).any():
         position = tuple(int(along[infinite.argmax()]) for along in entries.coords)
@@ -179,7 +179,7 @@ def _observed(entries: Entries, weights: Weights | None) -> tuple[Entries, Array
     return Entries(coords, entries.values[kept], entries.shape), None if own is None else own[kept]
 
 
-def _weights_at(weights: Weights, coords: tuple[Array, ...]) -> Array:
+def weights_at(weights: Weights, coords: tuple[Array, ...]) -> Array:
     """Look up the weights of some entries, in a dense array or a sparse one."""
     array = weights.array
     coords = coords if weights.rows is None else (weights.rows[coords[0]], *coords[1:])
@@ -187,7 +187,9 @@ def _weights_at(weights: Weights, coords: tuple[Array, ...]) -> Array:
     if weights.is_loaded:
         return array[at]
     if not hasattr(array, "asformat"):
-        raise ValueError("For listed entries, entry_weight must be in memory: dense or sparse.COO.")
+        advice = "Give it as a sparse.COO, or with length 1 where it does not vary."
+        require(8 * prod(array.shape), "entry_weight", advice)
+        return Weights(array)(np.empty(0), (ALL,) * len(at))[at]
     array = array.asformat("coo")
     keys, wanted = (
         np.ravel_multi_index(array.coords, array.shape),

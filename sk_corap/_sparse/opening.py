@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._sources.local import LocalSource
+from .._sources.mapped import MappedSource
 from .._sources.opening import check_shape
 from .._sources.protocol import Pieces, Source, Task, Where, positions
 from .._sources.stored import comes_from
@@ -54,7 +55,10 @@ def as_sparse(tensor: Tensor) -> SparseTensor:
     if isinstance(tensor, SparseTensor):
         return SparseTensor(source, replace(tensor.decoder, exponent=0))
     entries: SparseSource
-    if isinstance(source, LocalSource):
+    innermost = source
+    while isinstance(innermost, MappedSource):
+        innermost = innermost.inner
+    if isinstance(innermost, LocalSource):
         entries = EntrySource(source.shape, source.dtype, partial(_gather, source))
     else:
         from .dask import dense_chunks

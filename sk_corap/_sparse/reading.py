@@ -1,7 +1,7 @@
 """List the entries of any sparse container, or of a dense block, and check them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,12 @@ class Indexed:
 
     index: Index
     holes: Index | None = None
+
+    def with_scaled_samples(self, scales: Array) -> "Indexed":
+        """Multiply each sample's entries by a number."""
+        index = self.index
+        values = index.values * scales.astype(index.values.real.dtype)[index.coordinates(0)]
+        return Indexed(replace(index, values=values), self.holes)
 
     def __len__(self) -> int:
         return len(self.index.values)

@@ -65,6 +65,14 @@ class SparseSource(Source):
     def map_whole_samples(self, function: SampleFunction, like: Array) -> Any:
         """Return a row of the shape and dtype of `like` for each sample. It may be lazy."""
 
+    @abstractmethod
+    def with_scaled_samples(self, scales: Array) -> "SparseSource":
+        """View the entries with each sample multiplied by a number."""
+
+    @abstractmethod
+    def gathered(self) -> tuple[Entries, Entries | None]:
+        """Return all the entries and any holes, in memory."""
+
 
 class EntrySource(SparseSource):
     """Entries that are indexed when they are first read. Threads work inside the one block."""
@@ -78,6 +86,10 @@ class EntrySource(SparseSource):
         """All the entries."""
         return Block(self._load(), threaded=True)
 
+    def with_scaled_samples(self, scales: Array) -> "EntrySource":
+        """View the entries with each sample multiplied by a number."""
+        return EntrySource(self.shape, self.dtype, lambda: self._load().with_scaled_samples(scales))
+
     def fold(self, task: Task) -> Outputs:
         """Run the kernel. A read is counted only if it could not use the sums of the last one."""
         block: Any = self.block
@@ -89,6 +101,10 @@ class EntrySource(SparseSource):
 
     def map_whole_samples(self, function: SampleFunction, like: Array) -> Array:
         """Return a row of the shape and dtype of `like` for each sample."""
+        return function(*self.gathered())
+
+    def gathered(self) -> tuple[Entries, Entries | None]:
+        """Return all the entries and any holes."""
         index, holes = self.block.index, self.block.holes
         self.count_pass()
-        return function(index.entries(), None if holes is None else holes.entries())
+        return index.entries(), None if holes is None else holes.entries()

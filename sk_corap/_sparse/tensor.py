@@ -17,6 +17,7 @@ from .._memory import require
 from .._refusals import Need
 from .._sources.protocol import ALL, Outputs, Pieces, Task, Where
 from .._sources.tensor import Bases, Buckets, Tensor, projected_shape
+from .._sources.weights import Weights
 from .._typing import Array, Factors, Modes, Shape
 from .reading import Indexed
 from .sources import Block, EntrySource, SparseSource
@@ -41,24 +42,11 @@ class SparseTensor(Tensor):
 
     source: SparseSource
     can_be_sketched = False
+    title, lacks = "a sparse X whose absent entries are zeros", (Need.EVERY_ENTRY,)
     n_entries = 0
     occupied: Sequence[Array] = ()
     _kept: Mapping[int, Array] = MappingProxyType({})
     _whole: "SparseTensor | None" = None
-
-    @property
-    def title(self) -> str:  # type: ignore[override]
-        """What a refusal calls it."""
-        if isinstance(self.source, EntrySource):
-            return "a sparse X whose absent entries are zeros"
-        return "a Dask array of sparse chunks"
-
-    @property
-    def lacks(self) -> Collection[Need]:  # type: ignore[override]
-        """Its zeros are never listed, and neither are the entries of a Dask array."""
-        if isinstance(self.source, EntrySource):
-            return (Need.EVERY_ENTRY,)
-        return (Need.EVERY_ENTRY, Need.ENTRIES_IN_MEMORY)
 
     @cached
     def sq_norm(self) -> float:
@@ -89,16 +77,15 @@ class SparseTensor(Tensor):
         like = np.empty(factors[0].shape[1], self.dtype)
         return self.source.map_samples(task, ("products",), finish, like)
 
+    def with_weights(self, weights: Weights) -> "SparseTensor":
+        """View entries that have not been scanned with these weights: see `WeightedEntries`."""
+        view = SparseTensor(self.source)
+        view.weights, view.sample_scales = weights, self.sample_scales
+        return view
+
     def with_scaled_samples(self, scales: Array) -> "SparseTensor":
-        """View entries in memory that have not been scanned with each sample times a number."""
-        source = cast(EntrySource, self.source)
-
-        def load() -> Indexed:
-            index = source.block.index
-            values = index.values * scales.astype(index.values.real.dtype)[index.coordinates(0)]
-            return Indexed(replace(index, values=values))
-
-        view = SparseTensor(EntrySource(source.shape, source.dtype, load))
+        """View entries that have not been scanned with each sample multiplied by a number."""
+        view = SparseTensor(self.source.with_scaled_samples(scales))
         view.sample_scales = scales
         return view
 

@@ -16,6 +16,7 @@ from .._algebra.matrices import TINY
 from .._data.counts import CountData
 from .._fitting.job import Job
 from .._fitting.strategy import Strategy
+from .._penalties import make_feasible
 from .._problem import Problem
 from .._sparse.counts import Counts
 from .._starts.given import Given
@@ -36,10 +37,12 @@ class CountStrategy(Strategy):
             for factor, length in zip(given.factors, job.problem.shape)
         ]
         factors[0] = factors[0] * given.weights
+        for mode, unknown in given.partial.items():
+            factors[mode] = np.where(unknown, 1.0, factors[mode])
         # Every count needs a rate above zero, and components that begin alike must be able to part.
-        jitter = 1e-3 if given.unknown else 1e-9
+        jitter = 1e-3 if given.unknown or given.partial else 1e-9
         factors = [f + jitter * (f.mean() or 1.0) * job.rng.random(f.shape) for f in factors]
-        return self._softened(job.problem, factors, 0.0)
+        return make_feasible(self._softened(job.problem, factors, 0.0), job.problem.penalties)
 
     def draw(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         """Draw positive components, and let them part by deterministic annealing.
