@@ -1,4 +1,4 @@
-"""Open the blocks of a coupled model, and check the parameters that refer to them."""
+"""Open the blocks of a coupled model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -45,7 +45,7 @@ def open_blocks(X: Any, sample_weight: Any, entry_weight: Any) -> Samples:
         name: (aligned(blocks[name]), tensor, described[name]["mode_coords_"], [])
         for name, tensor in tensors.items()
     }
-    return _samples(blocks, opened, described, sample_weight, entry_weight)
+    return _samples(X, blocks, opened, described, sample_weight, entry_weight)
 
 
 class BlockModel(BaseEstimator):
@@ -63,7 +63,7 @@ def open_blocks_like(
     """Open each block that has samples, with its loadings in the order of its labels."""
     sample_mode = next(iter(described.values()))["mode_names_"][0]
     blocks = X if isinstance(X, Blocks) else Blocks(samples_first(X, sample_mode))
-    _require_names(blocks.keys(), described, "X")
+    require_names(blocks.keys(), described, "X")
     opened: dict[str, Any] = {}
     for name, about in described.items():
         if not blocks[name].shape[0] and len(blocks):
@@ -75,10 +75,11 @@ def open_blocks_like(
                 raise ValueError(f"The samples' mode {sample_mode!r} must come first.")
             own = open_like(model, blocks[name])
         opened[name] = own.array, own.tensor, own.coords, own.factors[1:]
-    return _samples(blocks, opened, described, sample_weight, entry_weight)
+    return _samples(X, blocks, opened, described, sample_weight, entry_weight)
 
 
 def _samples(
+    X: Any,
     blocks: Blocks,
     opened: Mapping[str, tuple[Any, Any, list[Any], Factors]],
     described: Described,
@@ -88,13 +89,15 @@ def _samples(
     """Join blocks that have each been opened: their arrays, tensors, labels and any loadings."""
     names = distinct_names({name: about["mode_names_"] for name, about in described.items()})
     samples = plain(() if blocks.index is None else blocks.index)
-    by_block = _by_block(entry_weight, described, "entry_weight")
+    if isinstance(entry_weight, Blocks):
+        entry_weight = {name: entry_weight[name] for name in entry_weight.keys()}  # noqa: SIM118
+    by_block = dict_by_block(entry_weight, described, "entry_weight")
     dtype, result = np.result_type(*(tensor.dtype for _, tensor, *_ in opened.values())), []
     for name, (array, tensor, coords, loadings) in opened.items():
         labels, rows = Labels(names[name], [samples, *coords[1:]]), blocks._rows[name]
         labels = labels if rows is None else labels.of_samples(rows)
         with in_block(name):
-            block = tensor_block(name, array, tensor, labels, by_block.get(name))
+            block = tensor_block(name, array, tensor, labels, by_block.get(name), X[name])
         # Every block is complex if any is, since they share their scores.
         own = np.result_type(tensor.dtype, 1j) if dtype.kind == "c" else tensor.dtype
         tensor.compute_in(double(own) if tensor.size <= policy.LOADED_ENTRIES else own)
@@ -104,73 +107,12 @@ def _samples(
     return Samples(result, len(blocks), dtype, blocks.index, labels, described, weights)
 
 
-def _by_block(given: Any, names: Any, what: str) -> Mapping[str, Any]:
+def dict_by_block(given: Any, names: Any, what: str) -> Mapping[str, Any]:
     """Check a dict that has something for some of the blocks."""
     if given is not None and not isinstance(given, Mapping):
         raise check.WrongType(f"{what} must be a dict by block, got a {type(given).__name__}.")
-    _require_names({**dict.fromkeys(names), **(given or {})}, names, what)
+    require_names({**dict.fromkeys(names), **(given or {})}, names, what)
     return given or {}
-
-
-def block_families(loss: Any, names: Sequence[str]) -> list[Family]:
-    """Return each block's family, given one loss for all or a dict of some."""
-    if not isinstance(loss, Mapping):
-        return [read_family(loss)] * len(names)
-    given = _by_block(loss, names, "loss")
-    return [read_family(given.get(name, "squared"), f"loss[{name!r}]") for name in names]
-
-
-def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | None:
-    """Return the square root of each block's weight, or None for "equal"."""
-    if block_weights is None:
-        return [1.0] * len(names)
-    if isinstance(block_weights, str) and block_weights == "equal":
-        return None
-    if not isinstance(block_weights, Mapping):
-        raise check.WrongType(
-            f'block_weights must be "equal", None or a dict of numbers, got {block_weights!r}.'
-        )
-    _require_names(block_weights, names, "block_weights")
-    weights = [check.number(block_weights[name], f"block_weights[{name!r}]") for name in names]
-    if not all(weights):
-        raise ValueError(
-            f"block_weights[{names[weights.index(0)]!r}] is 0. Leave that block out of X instead."
-        )
-    return [weight**0.5 for weight in weights]
-
-
-def block_penalties(nonnegative: Any, constraints: Any, samples: Samples, rank: int) -> Penalties:
-    """Return the penalties by factor: the scores come first, and then each block's own modes."""
-    mode_names = {name: about["mode_names_"] for name, about in samples.described.items()}
-    signs = _nonnegative_by_block(nonnegative, mode_names)
-    constraints, before = _by_block(constraints, mode_names, "constraints"), 0
-    wanted: Wanted = {}
-    for name, own in mode_names.items():
-        for mode, kinds in wanted_penalties(
-            signs.get(name, False), constraints.get(name), own
-        ).items():
-            wanted.setdefault(before + mode if mode else 0, set()).update(kinds)
-        before += len(own) - 1
-    titles = [mode_title(name) for name in flat(distinct_names(mode_names))]
-    shape = (samples.count, *(n for block in samples.blocks for n in block.tensor.shape[1:]))
-    return named_penalties(wanted, [None] * len(shape), shape, rank, titles, {})
-
-
-def _nonnegative_by_block(nonnegative: Any, mode_names: dict[str, list[str]]) -> dict[str, Any]:
-    if isinstance(nonnegative, Mapping):
-        _require_names({**mode_names, **nonnegative}, mode_names, "nonnegative")
-        wanted = dict(nonnegative)
-    elif isinstance(nonnegative, list | tuple | set | range | np.ndarray):
-        wanted = {
-            name: [mode for mode in nonnegative if _has_mode(own, mode)]
-            for name, own in mode_names.items()
-        }
-        for mode in nonnegative:
-            if not any(_has_mode(own, mode) for own in mode_names.values()):
-                raise ValueError(f"nonnegative: no block has a mode {mode!r}, of {mode_names}.")
-    else:
-        wanted = dict.fromkeys(mode_names, nonnegative)
-    return wanted
 
 
 def distinct_names(mode_names: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -192,11 +134,8 @@ def flat(by_block: Mapping[str, Sequence[Any]]) -> list[Any]:
     return [next(iter(by_block.values()))[0], *(x for own in by_block.values() for x in own[1:])]
 
 
-def _has_mode(names: list[str], mode: Any) -> bool:
-    return mode in names if isinstance(mode, str) else mode in range(-len(names), len(names))
-
-
-def _require_names(given: Any, expected: Any, what: str) -> None:
+def require_names(given: Any, expected: Any, what: str) -> None:
+    """Refuse a dict whose keys are not the names of the blocks."""
     missing, unknown = (
         [n for n in expected if n not in given],
         [n for n in given if n not in expected],

@@ -9,15 +9,18 @@ from sklearn.utils.validation import check_is_fitted
 from .. import _validation as check
 from .._checks import CoupledChecks
 from .._compression.compressor import Compressor
+from .._families import FAMILIES
 from .._fitting.result import Result
 from .._labels import model_dataset
 from .._models import Model, Part, Plan, Samples, Unit
 from .._penalties import FREE
+from .._sizes import check_size
 from .._strategies import CoupledStrategy
 from .._trace import Trace
 from .._typing import Array, Seed
 from . import block_inputs as inputs
 from .base import Decomposition
+from .block_parameters import block_families, block_priors, given_scales
 from .parameters import stored_family, stored_name, stored_penalties
 
 if TYPE_CHECKING:
@@ -32,21 +35,25 @@ class CoupledCPD(Decomposition):
     of the blocks' weighted squared residuals is minimised over the observed entries.
 
     `X` is a dict of arrays by name, an ``xarray.Dataset`` or a `Blocks`. Each block has shape
-    (n_samples, J, ...), and is in memory, on disk or in Dask. A sample may lack some blocks, by NaN
-    or by an absent label.
+    (n_samples, J, ...), and is dense or sparse, in memory, on disk or in Dask. A sample may lack
+    some blocks, by NaN or by an absent label. `entry_weight` is a dict for some of the blocks.
 
     Parameters
     ----------
     rank : int, default=2
         The number of components in all blocks together.
-    block_weights : "equal", None or dict of float, default="equal"
+    block_weights : "equal", "noise", None or dict of float, default="equal"
         What each block's squared residual is multiplied by. "equal" gives each block the same sum
-        of squares, so that its units do not matter. None takes the blocks as they are.
+        of squares, so that its units do not matter. "noise" is one over each block's estimated noise
+        variance, and takes a few more fits. None takes the blocks as they are.
     nonnegative : bool, list of int or str, or dict, default=False
         Keep the factors of all modes, or of the listed ones, non-negative. Samples are mode 0. A
         list holds for every block that has such a mode, and a dict gives a bool or list by block.
     constraints : dict of dict, default=None
         For some blocks, their constraints by mode, as for `CoRAPCPD`. Mode 0 is shared.
+    init : fitted CoupledCPD or dict, default=None
+        A model to go on from, in place of a search. A dict has a CP model for some of the blocks,
+        in any form that `CoRAPCPD` takes, and the first that has scores gives those of all.
     loss : {"squared", "huber", "cauchy"} or dict, default="squared"
         The loss of all blocks, or of some by name. The others then have "squared".
     alpha : "auto" or float, default="auto"
@@ -55,6 +62,9 @@ class CoupledCPD(Decomposition):
     refine : {"auto", "converge"}, default="auto"
         "converge" goes on until the components stop moving. "auto" does so within a budget, and
         otherwise warns.
+    features : {"scores", "orthonormal"}, default="scores"
+        What `transform` gives: each component's amount in a sample, or coordinates that keep the
+        distances between the rebuilt, weighted samples.
     n_init : int, default=1
         The number of searches, of which the best is kept. Each tries many starts.
     max_iter : int, default=500
@@ -86,6 +96,8 @@ class CoupledCPD(Decomposition):
         The same for each block, which shows the blocks that a component belongs to.
     block_weights_ : dict of float
         The weights that were used.
+    noise_scale_ : dict of float
+        Only for the blocks with a robust `loss`: their noise's standard deviation, as for `CoRAPCPD`.
     mode_names_, mode_coords_ : dict of list
         The name and the labels of each block's modes.
     alpha_ : float
@@ -118,6 +130,7 @@ class CoupledCPD(Decomposition):
     block_weights: Any
     nonnegative: Any
     constraints: Any
+    init: Any
     loss: Any
 
     def __init__(
@@ -127,9 +140,11 @@ class CoupledCPD(Decomposition):
         block_weights: Any = "equal",
         nonnegative: Any = False,
         constraints: Any = None,
+        init: Any = None,
         loss: Any = "squared",
         alpha: float | str = "auto",
         refine: str = "auto",
+        features: str = "scores",
         n_init: int = 1,
         max_iter: int = 500,
         tol: float = 1e-6,
@@ -194,15 +209,18 @@ class CoupledCPD(Decomposition):
 
     def _plan(self, samples: Samples) -> Plan:
         check.choice(self.refine, "refine", ("auto", "converge"))
-        options, names = self._options(), list(samples.described)
+        rank, names = check.integer(self.rank, "rank", 1), list(samples.described)
+        for block in samples.blocks:
+            check_size(block.tensor.shape, samples.dtype, rank, names=block.labels.names)
+        given, penalties = block_priors(self, samples, rank)
         return Plan(
-            options,
-            inputs.block_families(self.loss, names),
+            self._options(given=given),
+            block_families(self.loss, names),
             CoupledStrategy.of,
-            Compressor(options.rank),
+            Compressor(rank),
             CoupledChecks(),
-            inputs.block_penalties(self.nonnegative, self.constraints, samples, options.rank),
-            inputs.given_scales(self.block_weights, names),
+            penalties,
+            given_scales(self.block_weights, names),
         )
 
     def _store_course(self, result: Result, trace: Trace, samples: Samples) -> None:
@@ -227,6 +245,10 @@ class CoupledCPD(Decomposition):
             name: {each: getattr(part.family, each) for each in part.family.learnt}
             for name, part in parts.items()
         }
+        for each in {name for family in FAMILIES.values() for name in family.learnt}:
+            vars(self).pop(f"{each}_", None)
+            if values := {name: own[each] for name, own in self._learnt.items() if each in own}:
+                setattr(self, f"{each}_", values)
         self._sizes, self._noise = model.sizes, model.noise
         self._score_constraint = stored_name(model.penalties.get(0, FREE))
 
@@ -256,4 +278,5 @@ class CoupledCPD(Decomposition):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.dict = False, True
+        tags.input_tags.sparse = isinstance(self.loss, str) and self.loss == "squared"
         return tags

@@ -11,12 +11,13 @@ from .._families import FAMILIES, Family
 from .._labels import fitted_labels
 from .._labels.dataset import is_dataset, read_dataset
 from .._labels.factors import matching_modes, matching_rows, row_labels
+from .._labels.naming import Labels
 from .._labels.reading import mode_title
 from .._penalties import FREE, NAMES, Penalties, Penalty, named_penalties, penalty_named
 from .._penalties.naming import KINDS, Wanted
 from .._sources.tensor import Tensor
 from .._starts.given import Given
-from .._typing import Array
+from .._typing import Array, Shape
 
 ConstraintNames: TypeAlias = Mapping[Any, Any]  # by a mode's number or name
 _FORMS = (
@@ -31,10 +32,17 @@ def read_priors(
     names = described["mode_names_"]
     given = Given(np.ones(rank), [None] * len(names))
     if init is not None:
-        given = read_init(init, tensor, rank, described, "fixed" in wanted.get(0, ()))
-    titles = [mode_title(name) for name in names]
-    penalties = named_penalties(wanted, given.factors, tensor.shape, rank, titles, given.partial)
-    return given if len(given.unknown) < len(names) else None, penalties
+        given = read_init(init, tensor.shape, tensor.dtype, rank, described, "fixed" in wanted.get(0, ()))
+    return priors_of(wanted, given, tensor.shape, rank, Labels(names, described["mode_coords_"]))
+
+
+def priors_of(
+    wanted: Wanted, given: Given, shape: Shape, rank: int, labels: Labels
+) -> tuple[Given | None, Penalties]:
+    """Do the same for factors of these lengths and labels, given what is known of them."""
+    titles = [mode_title(name) for name in labels.names]
+    penalties = named_penalties(wanted, given.factors, shape, rank, titles, given.partial)
+    return given if len(given.unknown) < len(shape) else None, penalties
 
 
 def read_family(loss: Any, name: str = "loss") -> Family:
@@ -78,11 +86,11 @@ def wanted_penalties(nonnegative: Any, constraints: Any, names: list[str]) -> Wa
 
 
 def read_init(
-    init: Any, tensor: Tensor, rank: int, described: dict[str, Any], samples_fixed: bool
+    init: Any, shape: Shape, dtype: np.dtype, rank: int, described: dict[str, Any], samples_fixed: bool
 ) -> Given:
     """Return the user's model, with its modes and rows in the order of the data."""
     names, coords = described["mode_names_"], described["mode_coords_"]
-    (weights, factors), dtype = _parts(init), tensor.dtype
+    weights, factors = _parts(init)
     if len(factors) != len(names):
         raise ValueError(
             f"init has {len(factors)} factors, but X has {len(names)} modes. Give None for a "
@@ -102,15 +110,15 @@ def read_init(
         if factor.ndim != 2 or factor.shape[1] != rank:
             raise ValueError(
                 f"{what} has shape {factor.shape}, but rank={rank} needs "
-                f"{(tensor.shape[mode], rank)}."
+                f"{(shape[mode], rank)}."
             )
         try:
             if len(own_coords[own]) and len(coords[mode]):
                 factor = factor[matching_rows(own_coords[own], coords[mode], names[mode])]
-            if len(factor) != tensor.shape[mode]:
+            if len(factor) != shape[mode]:
                 raise ValueError(
                     f"{what} has {len(factor)} rows, but that mode of X has length "
-                    f"{tensor.shape[mode]}."
+                    f"{shape[mode]}."
                 )
         except ValueError:
             if mode or samples_fixed or all(f is None for f in factors[1:]):
@@ -139,6 +147,8 @@ def _parts(init: Any) -> tuple[Any, list[Any]]:
     """Return the weights and factors of a model in any form, as they are."""
     if is_dataset(init):
         return read_dataset(init)[:2]
+    if hasattr(init, "fit") and isinstance(getattr(init, "factors_", None), Mapping):
+        raise ValueError("init has several blocks. Give one of its cp_tensors_.")
     if hasattr(init, "fit"):
         if not hasattr(init, "factors_"):
             raise ValueError(

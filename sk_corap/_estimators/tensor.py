@@ -131,7 +131,7 @@ class TensorDecomposition(Decomposition):
         tensor = open_tensor(X, self.sample_shape)
         described = describe_input(X, tensor)
         labels, count = Labels(described["mode_names_"], described["mode_coords_"]), tensor.shape[0]
-        block = tensor_block("", aligned(X), tensor, labels, entry_weight)
+        block = tensor_block("", aligned(X), tensor, labels, entry_weight, X)
         weights = sample_weights(sample_weight, count, labels)
         return Samples([block], count, tensor.dtype, sample_index(X), labels, described, weights)
 
@@ -141,7 +141,7 @@ class TensorDecomposition(Decomposition):
         labels = Labels(
             self.mode_names_, [plain(() if index is None else index), *opened.coords[1:]]
         )
-        block = tensor_block("", opened.array, tensor, labels, entry_weight)
+        block = tensor_block("", opened.array, tensor, labels, entry_weight, X)
         weights = sample_weights(sample_weight, count, labels)
         block = replace(block, loadings=opened.factors[1:])
         return Samples([block], count, tensor.dtype, index, labels, None, weights)

@@ -78,6 +78,8 @@ def fitted_labels(model: Any, order: int) -> tuple[list[str], list[Array]]:
     """Return the names and labels of a CP model in any form. Bare factors have none."""
     if is_dataset(model):
         return read_dataset(model)[2:]
+    if isinstance(model, LabelledModel):
+        return model[2:]
     if hasattr(model, "mode_names_"):
         return model.mode_names_, model.mode_coords_
     return default_labels(order)

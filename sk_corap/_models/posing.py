@@ -1,7 +1,8 @@
 """Turn scanned blocks into the terms of a problem, in one unit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import hypot, ldexp
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,28 @@ from .samples import Samples
 
 
 class Unit(NamedTuple):
-    """A problem's scores times ``factor / 2**exponent`` are the user's."""
+    """A problem's scores times ``factor / 2**exponent`` are the user's.
+
+    If weights were moved into the data, the rows of some factors are also multiplied by `slices`.
+    """
 
     factor: float
     exponent: int
+    slices: Mapping[int, Array] = MappingProxyType({})
 
     def to_user(self, values: Array, dtype: np.dtype) -> Array:
         """Convert scores or their norms, and refuse any that overflow."""
+        values = self.unscaled(values, 0) if values.ndim == 2 else values
         return in_units_of_data(values * self.factor, self.exponent, dtype)
+
+    def unscaled(self, factor: Array, at: int) -> Array:
+        """Take the scales of its slices out of a factor."""
+        return factor / self.slices[at][:, None] if at in self.slices else factor
 
     def from_user(self, values: Array) -> Array:
         """Undo `to_user`."""
+        if values.ndim == 2 and 0 in self.slices:
+            values = values * self.slices[0][:, None]
         return times_power_of_two(values, self.exponent) / self.factor
 
 
@@ -47,7 +59,7 @@ def posed(
         norms = [scale * norm_of(own, family) for scale, own, family in zip(scales, data, families)]
         unit = Unit(hypot(*norms) / (rank * len(norms)) ** 0.5 or 1.0, 0)
         own_scales = [
-            ldexp(scale / unit.factor, -own.exponent) if norm else 1.0
+            ldexp(scale * own.tensor.weight_unit**0.5 / unit.factor, -own.exponent) if norm else 1.0
             for scale, own, norm in zip(scales, data, norms)
         ]
     terms = [
@@ -66,4 +78,4 @@ def equal_scales(data: Sequence[Data], families: Sequence[Family]) -> list[float
 
 def norm_of(data: Data, family: Family) -> float:
     """Return the root of the deviance that a fit is measured against, in the user's units."""
-    return ldexp(data.null_deviance(family.reported) ** 0.5, -data.exponent)
+    return data.to_user(data.null_deviance(family.reported) ** 0.5)

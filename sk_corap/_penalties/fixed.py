@@ -1,5 +1,8 @@
 """Factors that the user knows, but for the scale of each column."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from .._algebra.matrices import TINY, times_gram, unit_columns
@@ -38,6 +41,16 @@ class Fixed(Penalty):
     def published(self, units: Array, weights: Array) -> Array:
         """Return the given columns, even for a component that the data lack."""
         return self.columns
+
+    def with_scaled_rows(self, scales: Array) -> Self:
+        """Return the same constraint for a factor whose rows have been multiplied."""
+        other = copy(self)
+        other.columns = unit_columns(self.columns * scales[:, None])
+        return other
+
+    def finding_weights(self) -> "Fixed":
+        """Return the same constraint for a mode that must find the components' sizes itself."""
+        return FixedFindingWeights(self.columns, self.nonnegative)
 
     def _scales(self, factor: Array) -> Array:
         # A start has zeros in the rows with nothing observed, and they say nothing of its scale.
@@ -80,6 +93,10 @@ class PartlyFixed(Fixed):
         """Return the known columns, even for a component that the data lack, and the others."""
         return np.where(self.known, self.columns, self.others.published(units, weights))
 
+    def finding_weights(self) -> Fixed:
+        """Return the same constraint for a mode that must find the components' sizes itself."""
+        return PartlyFixedFindingWeights(self.columns, self.others)
+
     def _with_known(self, factor: Array, sized: Array | None = None) -> Array:
         return np.where(self.known, super().project(factor if sized is None else sized), factor)
 
@@ -97,3 +114,13 @@ class FixedFindingWeights(Fixed):
         rhs = np.sum(rhs * columns.conj(), axis=-2, keepdims=True)
         for_scales = Equations(rhs.real, gram.real, equations.damping)
         return columns * NONNEGATIVE.minimize(self._scales(factor), for_scales)
+
+
+class PartlyFixedFindingWeights(PartlyFixed):
+    """The same for a factor of which only some columns are known."""
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        """Solve for the unknown columns, and then for the scales of all."""
+        factor = super().minimize(factor, equations)
+        columns = np.where(self.known, self.columns, factor)
+        return FixedFindingWeights(columns).minimize(factor, equations)

@@ -1,6 +1,7 @@
 """The contractions that the algorithms ask of a tensor, wherever it lies."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -20,7 +21,7 @@ from .mapped import MappedSource
 from .protocol import Kernel, Outputs, Pieces, Source, Task, Where
 from .samples import SAMPLE_SUMS, sample_task
 from .scan import Scan, checked, scan
-from .weights import Weights, hidden, scaled
+from .weights import Weights, hidden, scaled, slice_scales
 
 Bases = Mapping[int, Array]  # for some modes, a (length, new length) matrix
 Buckets = Mapping[int, tuple[int, Array]]  # for some modes, the bucket size and slice weights
@@ -109,16 +110,38 @@ class Tensor:
         """
         is_positive = weights.is_loaded and weights.array.min() > 0
         source = self.source if is_positive else MappedSource(self.source, partial(hidden, weights))
-        view = Tensor(source)
+        view = Tensor(source, self.decoder)
         view.weights, view.sample_scales = weights, self.sample_scales
         return view
 
     def with_scaled_samples(self, scales: Array) -> "Tensor":
         """View a tensor that has not been scanned with each sample multiplied by a number."""
-        column = scales.astype(np.finfo(self.dtype).dtype).reshape(-1, *[1] * len(self.shape[1:]))
-        view = Tensor(MappedSource(self.source, partial(scaled, column)))
+        view = self.with_scaled_slices({0: scales})
         view.sample_scales = scales
         return view
+
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "Tensor":
+        """View a tensor that has not been scanned with the slices of some modes multiplied."""
+        return Tensor(MappedSource(self.source, partial(scaled, scales)), self.decoder)
+
+    def evened(self, modes: Collection[int]) -> tuple["Tensor", dict[int, Array]]:
+        """Move what the weights say of whole slices into the data. Also return the slices' scales.
+
+        A model whose rows have the same scales has the same weighted residuals. If no other weights
+        are left, the tensor is as quick to fit as any.
+        """
+        if self.weights is None:
+            return self, {}
+        scales, rest = slice_scales(self.weights, modes)
+        most = float(np.finfo(working_dtype(self.source.dtype)).max)
+        if any(np.abs(np.log(own)).max() > np.log(most) / 4 for own in scales.values()):
+            return self, {}
+        view = self.with_scaled_slices(scales) if scales else copy(self)
+        view.source.progress, view.sample_scales = self.source.progress, self.sample_scales
+        # An array has holes at the zeros already.
+        is_spent = rest.is_mask and (self.can_be_sketched or rest.array.min() > 0)
+        view.weights = None if is_spent else rest
+        return view, scales
 
     def adopt(self, found: Scan) -> Outputs:
         """Take on what a scan found, and return its companion's results."""

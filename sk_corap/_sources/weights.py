@@ -3,7 +3,9 @@
 Weights are taken block by block, so those that broadcast are never expanded to the tensor's size.
 """
 
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from .._typing import Array
 from .containers.base import Container
 from .decoding import Decoder
 from .protocol import ALL, Where
+
+_MOST_ROUNDS, _EVEN = 30, 1e-10  # of evening out the slices' mean weights, and what then counts as 1
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,11 @@ class Weights:
         """Whether the weights lie in memory."""
         return isinstance(self.array, np.ndarray)
 
+    @property
+    def is_mask(self) -> bool:
+        """Whether they are known to hold nothing but zeros and ones, or NaN."""
+        return self.is_loaded and not ((self.array > 0) & (self.array != self.unit)).any()
+
 
 def check_weights(weights: Array, name: str) -> None:
     """Refuse weights that are negative or infinite. NaN is left to the caller."""
@@ -72,9 +81,12 @@ def hidden(weights: Weights, values: Array, where: Where) -> Array:
     return np.where(part > 0, values, np.nan)
 
 
-def scaled(column: Array, values: Array, where: Where) -> Array:
-    """Return a block with each sample multiplied by its entry of the column."""
-    return values * column[where[0]]
+def scaled(scales: Mapping[int, Array], values: Array, where: Where) -> Array:
+    """Return a block with each slice of some modes multiplied by its scale."""
+    for mode, own in scales.items():
+        part = own[where[mode]] if len(own) > 1 else own
+        values = values * part.astype(values.real.dtype).reshape(-1, *[1] * len(where[mode + 1 :]))
+    return values
 
 
 def _read(array: Any, place: list[Any]) -> Array:
@@ -88,3 +100,41 @@ def _read(array: Any, place: list[Any]) -> Array:
     part = Decoder(np.dtype(float)).numbers(raw[rows])
     check_weights(part, "entry_weight")
     return part
+
+
+def slice_scales(weights: Weights, modes: Collection[int]) -> tuple[dict[int, Array], Weights]:
+    """Split weights into the squares of a scale for each slice of some modes, and a rest.
+
+    The rest averages 1 over the observed entries of each of those slices. So it does not depend on
+    the slices' units, if the weights undo those. Weights that are not in memory are left whole.
+    """
+    if not weights.is_loaded:
+        return {}, weights
+    given = weights(np.empty(0), (ALL,) * weights.array.ndim)
+    is_observed = given > 0
+    modes = [mode for mode in modes if given.shape[mode] > 1] or [*modes][-1:]
+    if not (modes and is_observed.any()):
+        return {}, weights
+    rest = np.where(is_observed, given, 0.0).astype(float, copy=False)
+    others = {mode: tuple(m for m in range(rest.ndim) if m != mode) for mode in modes}
+    counts = {mode: is_observed.sum(axis=others[mode], keepdims=True) for mode in modes}
+    means = {mode: np.ones(count.shape) for mode, count in counts.items()}
+    for _ in range(_MOST_ROUNDS):
+        change = 0.0
+        for mode, count in counts.items():
+            mean = np.where(count, rest.sum(axis=others[mode], keepdims=True), 1) / count.clip(1)
+            rest /= mean
+            means[mode] *= mean
+            change = max(change, np.abs(mean - 1).max())
+        if change < _EVEN:
+            break
+    rest[np.abs(rest - 1) < 1e3 * _EVEN] = 1
+    rest[np.isnan(given)] = np.nan
+    scales = {mode: np.sqrt(mean).ravel() for mode, mean in means.items() if (mean != 1).any()}
+    return scales, Weights(rest)
+
+
+def scale_at(scales: Mapping[int, Array], coords: Sequence[Array]) -> Array:
+    """Multiply the scales of each entry's slices. A mode may have one scale for all."""
+    own = (each[coords[mode] * (len(each) > 1)] for mode, each in scales.items())
+    return np.asarray(reduce(np.multiply, own, 1.0))

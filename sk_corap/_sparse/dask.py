@@ -1,6 +1,6 @@
 """A Dask array as indexed chunks, which the dense engine folds with the sparse kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -88,9 +88,9 @@ class ChunkSource(DaskSource, SparseSource):
         self.count_pass()
         return _joined_chunks(chunks, self._corners(grid.shape), self.shape)
 
-    def with_scaled_samples(self, scales: Array) -> "ChunkSource":
-        """View the chunks with each sample multiplied by a number."""
-        scale, array = partial(_scaled_chunk, scales, self._starts[0]), self._array
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "ChunkSource":
+        """View the chunks with the slices of some modes multiplied."""
+        scale, array = partial(_scaled_chunk, scales, self._starts), self._array
         view = copy(self)
         view._array = array.map_blocks(scale, meta=array._meta)
         return view
@@ -123,9 +123,11 @@ def _changed_chunk(change: Change, starts: list[list[int]], chunk: Any, block_id
     return changed(change, np.asanyarray(chunk), where)
 
 
-def _scaled_chunk(scales: Array, starts: list[int], chunk: Any, block_id: Any = ()) -> Any:
-    is_sound = isinstance(chunk, Indexed)
-    return chunk.with_scaled_samples(scales[starts[block_id[0]] :]) if is_sound else chunk
+def _scaled_chunk(
+    scales: Mapping[int, Array], starts: list[list[int]], chunk: Any, block_id: Any = ()
+) -> Any:
+    own = {m: each[starts[m][block_id[m]] * (len(each) > 1) :] for m, each in scales.items()}
+    return chunk.with_scaled_slices(own) if isinstance(chunk, Indexed) else chunk
 
 
 def _on_cluster() -> bool:

@@ -1,6 +1,6 @@
 """A tensor of which only the listed entries are known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from .._sources.local import MemorySource
 from .._sources.protocol import ALL, Outputs, Source, Task
 from .._sources.scan import SAFE
 from .._sources.tensor import Buckets, Tensor
-from .._sources.weights import Weights, check_known, check_weights
+from .._sources.weights import Weights, check_known, check_weights, scale_at
 from .._typing import Array, Factors, Shape
 from .index import Entries, Index, build_index
 
@@ -95,13 +95,13 @@ class ListedTensor(Tensor):
     def with_weights(self, weights: Weights) -> "ListedTensor":
         """View a list that has not been scanned with these weights."""
         view = ListedTensor(self.shape, self.source.dtype, self.load)
-        view.weights, view.sample_scales = weights, self.sample_scales
+        view.weights, view.sample_scales, view.decoder = weights, self.sample_scales, self.decoder
         return view
 
-    def with_scaled_samples(self, scales: Array) -> "ListedTensor":
-        """View a list that has not been scanned with each sample multiplied by a number."""
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "ListedTensor":
+        """View a list that has not been scanned with the slices of some modes multiplied."""
         view = ListedTensor(self.shape, self.source.dtype, partial(_scaled, self.load, scales))
-        view.sample_scales = scales
+        view.decoder = self.decoder
         return view
 
     def with_values(self, values: Array, weights: Array | None) -> "ListedTensor":
@@ -159,9 +159,9 @@ def _refuse_repeats(n_distinct: int, n_listed: int) -> None:
         raise ValueError("X lists an entry more than once. Average repeated measurements.")
 
 
-def _scaled(load: Callable[[], Entries], scales: Array) -> Entries:
+def _scaled(load: Callable[[], Entries], scales: Mapping[int, Array]) -> Entries:
     entries = load()
-    return replace(entries, values=entries.values * scales[entries.coords[0]])
+    return replace(entries, values=entries.values * scale_at(scales, entries.coords))
 
 
 def observed_entries(entries: Entries, weights: Weights | None) -> tuple[Entries, Array | None]:

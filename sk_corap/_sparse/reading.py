@@ -1,6 +1,6 @@
 """List the entries of any sparse container, or of a dense block, and check them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._sources.conversion import to_numpy
 from .._sources.decoding import Decoder, working_dtype
 from .._sources.protocol import Where, positions
 from .._sources.stored import comes_from, is_sparse
+from .._sources.weights import scale_at
 from .._typing import Array, Shape
 from .index import Entries, Index, build_index
 
@@ -22,11 +23,11 @@ class Indexed:
     index: Index
     holes: Index | None = None
 
-    def with_scaled_samples(self, scales: Array) -> "Indexed":
-        """Multiply each sample's entries by a number."""
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "Indexed":
+        """Multiply the slices of some modes by their scales."""
         index = self.index
-        values = index.values * scales.astype(index.values.real.dtype)[index.coordinates(0)]
-        return Indexed(replace(index, values=values), self.holes)
+        own = scale_at(scales, index.entries().coords).astype(index.values.real.dtype)
+        return Indexed(replace(index, values=index.values * own), self.holes)
 
     def __len__(self) -> int:
         return len(self.index.values)

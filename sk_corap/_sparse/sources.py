@@ -66,8 +66,8 @@ class SparseSource(Source):
         """Return a row of the shape and dtype of `like` for each sample. It may be lazy."""
 
     @abstractmethod
-    def with_scaled_samples(self, scales: Array) -> "SparseSource":
-        """View the entries with each sample multiplied by a number."""
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "SparseSource":
+        """View the entries with the slices of some modes multiplied."""
 
     @abstractmethod
     def gathered(self) -> tuple[Entries, Entries | None]:
@@ -86,9 +86,9 @@ class EntrySource(SparseSource):
         """All the entries."""
         return Block(self._load(), threaded=True)
 
-    def with_scaled_samples(self, scales: Array) -> "EntrySource":
-        """View the entries with each sample multiplied by a number."""
-        return EntrySource(self.shape, self.dtype, lambda: self._load().with_scaled_samples(scales))
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "EntrySource":
+        """View the entries with the slices of some modes multiplied."""
+        return EntrySource(self.shape, self.dtype, lambda: self._load().with_scaled_slices(scales))
 
     def fold(self, task: Task) -> Outputs:
         """Run the kernel. A read is counted only if it could not use the sums of the last one."""

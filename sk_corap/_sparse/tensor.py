@@ -79,15 +79,13 @@ class SparseTensor(Tensor):
 
     def with_weights(self, weights: Weights) -> "SparseTensor":
         """View entries that have not been scanned with these weights: see `WeightedEntries`."""
-        view = SparseTensor(self.source)
+        view = SparseTensor(self.source, self.decoder)
         view.weights, view.sample_scales = weights, self.sample_scales
         return view
 
-    def with_scaled_samples(self, scales: Array) -> "SparseTensor":
-        """View entries that have not been scanned with each sample multiplied by a number."""
-        view = SparseTensor(self.source.with_scaled_samples(scales))
-        view.sample_scales = scales
-        return view
+    def with_scaled_slices(self, scales: Mapping[int, Array]) -> "SparseTensor":
+        """View entries that have not been scanned with the slices of some modes multiplied."""
+        return SparseTensor(self.source.with_scaled_slices(scales), self.decoder)
 
     def mttkrp(self, factors: Factors, mode: int) -> Array:
         """Contract the other modes with their factors: shape (length, rank)."""

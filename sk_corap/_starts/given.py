@@ -1,12 +1,12 @@
 """The start that a user gives, in which any factor may be unknown."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .. import _policy as policy
 from .._algebra.matrices import TINY, times_gram, unit_columns
-from .._algebra.models import balance
 from .._penalties import FREE, Equations, make_feasible
 from .._problem import Problem
 from .._typing import Array, Factors
@@ -37,8 +37,16 @@ class Given:
         """Return the model of the `kept` samples, once they have been scaled by their weights."""
         if (scores := self.factors[0]) is None or weights is None:
             return self
-        scales = np.sqrt(weights[kept] / weights.max())[:, None]
-        return Given(self.weights, [scores[kept] * scales, *self.factors[1:]], self.partial)
+        own = Given(self.weights, [scores[kept], *self.factors[1:]], self.partial)
+        return own.with_scaled_rows({0: np.sqrt(weights[kept])})
+
+    def with_scaled_rows(self, scales: Mapping[int, Array]) -> "Given":
+        """Return the model of data whose slices have been multiplied."""
+        factors = [
+            factor * (scales[at] / scales[at].max())[:, None] if factor is not None and at in scales else factor
+            for at, factor in enumerate(self.factors)
+        ]
+        return Given(self.weights, factors, self.partial)
 
     def trimmed(self, problem: Problem) -> "Given":
         """Keep the rows that belong to the slices of a compact problem."""
@@ -63,7 +71,7 @@ def given_start(given: Given, problem: Problem, rng: np.random.Generator) -> Fac
         factors = make_feasible(factors, penalties)
         factors[mode] = _solved(problem, factors, mode)
         if mode not in penalties:
-            return balance(factors)
+            return problem.balanced(factors)
     elif movable:
         factors[mode] = factors[mode] * given.weights
     else:
@@ -75,7 +83,7 @@ def given_start(given: Given, problem: Problem, rng: np.random.Generator) -> Fac
     factor = factor * (abs(overlap) / (size + TINY))
     for _ in range(policy.FIRST_SWEEPS if mode in penalties else 1):
         factor = problem.penalty(mode).minimize(factor, Equations(rhs, gram, problem.damping))
-    return balance([factor if m == mode else other for m, other in enumerate(factors)])
+    return problem.balanced([factor if m == mode else other for m, other in enumerate(factors)])
 
 
 def _solved(problem: Problem, factors: Factors, mode: int) -> Array:

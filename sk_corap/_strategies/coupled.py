@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.matrices import orthonormalize
-from .._algebra.models import removal_costs
+from .._algebra.matrices import TINY, orthonormalize, times_gram
+from .._algebra.models import component_weights, removal_costs
 from .._compression.cores import Projection
 from .._data import on_core
 from .._fitting import driver
@@ -14,6 +14,7 @@ from .._fitting.job import Fit, Job, Start
 from .._fitting.strategy import Strategy
 from .._problem import Problem, Reduced, Term
 from .._sources.tensor import Bases
+from .._starts.given import Given
 from .._typing import Array, Factors
 from .unmixing import unmixed
 
@@ -45,6 +46,23 @@ class CoupledStrategy(Strategy):
         job.trace.start = name = first.start.name
         job.record("search", deviance, f"{first.refined.stop_reason} on the cores")
         return Start(name, reduced.expand(first.refined.factors), deviance, core_index=0)
+
+    def completed(self, job: Job, given: Given) -> Factors:
+        """Bring each term's known model to the scale of its data, and then make a start."""
+        problem, factors = job.problem, list(given.factors)
+        for term in problem.terms:
+            own = [at for at in term.modes if at]
+            if any(factors[at] is None for at in own):
+                continue
+            part = [np.ones((1, job.options.rank)) if f is None else f for f in term.part(factors)]
+            if factors[0] is None:  # The components then share the data's sum of squares.
+                overlap, size = term.sq_norm**0.5, np.linalg.norm(component_weights(part))
+            else:
+                rhs, grams = term.equations(part, 0)
+                overlap = abs(np.vdot(part[0], rhs))
+                size = np.vdot(part[0], times_gram(part[0], grams)).real
+            factors[own[0]] = part[1] * (overlap / (size + TINY) or 1.0)
+        return super().completed(job, replace(given, factors=factors))
 
     def reduced(self, job: Job) -> Reduced:
         """Couple the cores."""

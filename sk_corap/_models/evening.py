@@ -1,0 +1,47 @@
+"""Move what the entries' weights say of whole slices into the data.
+
+A slice whose weights are all a hundredth is the same problem as a slice a tenth the size, and a
+loading a tenth the size. In that form the starts, the ridge and the checks do not depend on the
+slices' units. A constraint on the shape of a column does, so such a mode is left as it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from .._families import Family
+from .._penalties import FREE, Fixed, PartlyFixed, Penalties, Penalty
+from .._typing import Array
+from .samples import Samples
+
+
+def evened(
+    samples: Samples, families: Sequence[Family], penalties: Penalties
+) -> tuple[Samples, dict[int, Array]]:
+    """Even out weighted samples, and return the scales of the slices by factor."""
+    blocks, slices, before = [], {}, 0
+    for block, family in zip(samples.blocks, families):
+        order = len(block.labels.names)
+        # Named blocks share their scores, and cannot each scale them.
+        factors = {mode: before + mode if mode else 0 for mode in range(bool(block.name), order)}
+        modes = [mode for mode, at in factors.items() if _allows_scales(penalties.get(at, FREE))]
+        if family.is_quadratic or family.is_robust:
+            tensor, scales = block.tensor.evened(modes)
+            block = replace(block, tensor=tensor)
+            slices |= {factors[mode]: own for mode, own in scales.items()}
+        blocks.append(block)
+        before += order - 1
+    return replace(samples, blocks=blocks), slices
+
+
+def in_scaled_slices(penalties: Penalties, slices: Mapping[int, Array]) -> Penalties:
+    """Return the same penalties for factors whose rows have been multiplied."""
+    return {
+        at: kind.with_scaled_rows(slices[at]) if at in slices and isinstance(kind, Fixed) else kind
+        for at, kind in penalties.items()
+    }
+
+
+def _allows_scales(penalty: Penalty) -> bool:
+    if isinstance(penalty, PartlyFixed):
+        return _allows_scales(penalty.others)
+    return isinstance(penalty, Fixed) or (penalty.by_row and not penalty.has_value)
