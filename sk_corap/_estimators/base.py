@@ -1,6 +1,7 @@
 """What every decomposition shares: the way from `X` to a stored model, and on to new samples."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from .._sources.threads import borrowed_threads
 from .._storage import Versioned
 from .._trace import Trace
 from .._typing import Array, Seed
+from .._warnings import listed, warn
 
 
 class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC):
@@ -39,6 +41,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     features: str = "scores"
     mode_names_: Any
     mode_coords_: Any
+    #: The names of the blocks that were fitted with `entry_weight`.
+    _weighted_blocks: Sequence[str] = ()
 
     @abstractmethod
     def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
@@ -185,6 +189,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             if samples.kept is not None:
                 model, result, unit = self._rescored(model, given, result)
             self._store(model, given, result, unit)
+        self._weighted_blocks = [b.name for b in given.blocks if b.entry_weights is not None]
         return result.has_scores
 
     def _rescored(self, model: Model, given: Samples, result: Result) -> tuple[Model, Result, Unit]:
@@ -225,7 +230,22 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             replace(part, labels=Labels(part.own(self.mode_names_), part.own(self.mode_coords_)))
             for part in model.parts
         ]
-        return replace(model, parts=parts)
+        return replace(model, parts=parts, read=self._read)
+
+    def _read(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
+        """Open new samples for a user, who may have lost their weights on the way."""
+        samples = self._open_like(X, sample_weight, entry_weight)
+        bare = (block.name for block in samples.blocks if block.entry_weights is None)
+        if lost := [name for name in bare if name in self._weighted_blocks]:
+            which = f" for the block(s) {listed(lost)}" if any(lost) else ""
+            warn(
+                f"The model was fitted with entry_weight, but got none{which} now, so all entries "
+                "count alike. If that is meant, give them the weight 1. scikit-learn does not pass "
+                "weights to the predictions of cross_val_predict or of a named scorer: there, mark "
+                "bad entries by NaN instead.",
+                UserWarning,
+            )
+        return samples
 
     def _options(self, **more: Any) -> Options:
         """Check the parameters that every decomposition has."""

@@ -10,20 +10,15 @@ from sklearn.base import BaseEstimator
 from .. import _policy as policy
 from .. import _validation as check
 from .._algebra.matrices import double
-from .._families import Family
 from .._labels import aligned
 from .._labels.matching import plain
 from .._labels.naming import Labels
-from .._labels.reading import mode_title
 from .._models import Samples
 from .._models.samples import in_block
-from .._penalties import Penalties, named_penalties
-from .._penalties.naming import Wanted
 from .._typing import Factors
 from .._warnings import listed
 from .blocks import Blocks, samples_first
 from .inputs import describe_input, open_like, open_tensor
-from .parameters import read_family, wanted_penalties
 from .weights import sample_weights, tensor_block
 
 Described = dict[str, dict[str, Any]]  # For each block, the attributes that describe it.

@@ -8,7 +8,6 @@ import numpy as np
 from .. import _validation as check
 from .._families import Family
 from .._labels.dataset import LabelledModel, is_dataset
-from .._labels.matching import plain
 from .._labels.naming import Labels
 from .._models import Samples
 from .._models.samples import in_block
@@ -36,7 +35,8 @@ def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | str:
         return block_weights
     if not isinstance(block_weights, Mapping):
         raise check.WrongType(
-            f'block_weights must be "equal", "noise", None or a dict of numbers, got {block_weights!r}.'
+            'block_weights must be "equal", "noise", None or a dict of numbers, got '
+            f"{block_weights!r}."
         )
     require_names(block_weights, names, "block_weights")
     weights = [check.number(block_weights[name], f"block_weights[{name!r}]") for name in names]
@@ -110,7 +110,9 @@ def _models_by_block(init: Any) -> Any:
             "a dict with a model for some of the blocks."
         )
     return {
-        name: LabelledModel(init.weights_[name], own, init.mode_names_[name], init.mode_coords_[name])
+        name: LabelledModel(
+            init.weights_[name], own, init.mode_names_[name], init.mode_coords_[name]
+        )
         for name, own in init.factors_.items()
     }
 
@@ -134,5 +136,3 @@ def _nonnegative_by_block(nonnegative: Any, mode_names: dict[str, list[str]]) ->
 
 def _has_mode(names: list[str], mode: Any) -> bool:
     return mode in names if isinstance(mode, str) else mode in range(-len(names), len(names))
-
-

@@ -44,8 +44,8 @@ class CoupledCPD(Decomposition):
         The number of components in all blocks together.
     block_weights : "equal", "noise", None or dict of float, default="equal"
         What each block's squared residual is multiplied by. "equal" gives each block the same sum
-        of squares, so that its units do not matter. "noise" is one over each block's estimated noise
-        variance, and takes a few more fits. None takes the blocks as they are.
+        of squares, so that its units do not matter. "noise" is one over each block's estimated
+        noise variance, and takes a few more fits. None takes the blocks as they are.
     nonnegative : bool, list of int or str, or dict, default=False
         Keep the factors of all modes, or of the listed ones, non-negative. Samples are mode 0. A
         list holds for every block that has such a mode, and a dict gives a bool or list by block.
@@ -97,7 +97,7 @@ class CoupledCPD(Decomposition):
     block_weights_ : dict of float
         The weights that were used.
     noise_scale_ : dict of float
-        Only for the blocks with a robust `loss`: their noise's standard deviation, as for `CoRAPCPD`.
+        Only for the blocks with a robust `loss`: the standard deviation of their noise.
     mode_names_, mode_coords_ : dict of list
         The name and the labels of each block's modes.
     alpha_ : float

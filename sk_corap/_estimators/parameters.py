@@ -32,7 +32,9 @@ def read_priors(
     names = described["mode_names_"]
     given = Given(np.ones(rank), [None] * len(names))
     if init is not None:
-        given = read_init(init, tensor.shape, tensor.dtype, rank, described, "fixed" in wanted.get(0, ()))
+        given = read_init(
+            init, tensor.shape, tensor.dtype, rank, described, "fixed" in wanted.get(0, ())
+        )
     return priors_of(wanted, given, tensor.shape, rank, Labels(names, described["mode_coords_"]))
 
 
@@ -86,7 +88,12 @@ def wanted_penalties(nonnegative: Any, constraints: Any, names: list[str]) -> Wa
 
 
 def read_init(
-    init: Any, shape: Shape, dtype: np.dtype, rank: int, described: dict[str, Any], samples_fixed: bool
+    init: Any,
+    shape: Shape,
+    dtype: np.dtype,
+    rank: int,
+    described: dict[str, Any],
+    samples_fixed: bool,
 ) -> Given:
     """Return the user's model, with its modes and rows in the order of the data."""
     names, coords = described["mode_names_"], described["mode_coords_"]
@@ -109,16 +116,14 @@ def read_init(
         factor = _numbers(factors[own], what, dtype, has_columns=True)
         if factor.ndim != 2 or factor.shape[1] != rank:
             raise ValueError(
-                f"{what} has shape {factor.shape}, but rank={rank} needs "
-                f"{(shape[mode], rank)}."
+                f"{what} has shape {factor.shape}, but rank={rank} needs {(shape[mode], rank)}."
             )
         try:
             if len(own_coords[own]) and len(coords[mode]):
                 factor = factor[matching_rows(own_coords[own], coords[mode], names[mode])]
             if len(factor) != shape[mode]:
                 raise ValueError(
-                    f"{what} has {len(factor)} rows, but that mode of X has length "
-                    f"{shape[mode]}."
+                    f"{what} has {len(factor)} rows, but that mode of X has length {shape[mode]}."
                 )
         except ValueError:
             if mode or samples_fixed or all(f is None for f in factors[1:]):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.utils import Tags
 
 from .. import _validation as check
@@ -10,9 +9,7 @@ from .._checks import Checks
 from .._compression.compressor import Compressor
 from .._families import POISSON
 from .._models import Plan, Samples
-from .._penalties import NONNEGATIVE
 from .._sizes import check_size
-from .._sources.tensor import Tensor
 from .._starts.given import Given
 from .._strategies import CountStrategy
 from .._typing import Seed, Shape

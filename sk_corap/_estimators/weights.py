@@ -66,9 +66,9 @@ def weights_by_sample(weights: Any, n_samples: int, labels: Labels) -> list[Any]
     order = len(labels.names)
     if is_a(weights, "pandas", "Series") and weights.dtype == object:
         return _one_each(_in_order(weights, labels), n_samples)
-    if isinstance(weights, list | tuple) or getattr(weights, "dtype", None) == np.dtype(object):
-        if any(len(getattr(each, "shape", None) or np.shape(each)) == order - 1 for each in weights):
-            return _one_each(list(weights), n_samples)
+    is_list = isinstance(weights, list | tuple) or getattr(weights, "dtype", None) == "O"
+    if is_list and any(len(np.shape(each)) == order - 1 for each in weights):
+        return _one_each(list(weights), n_samples)
     if is_a(weights, "xarray", "DataArray") and labels.names[0] in weights.dims:
         weights = weights.transpose(labels.names[0], ...)
         if len(labels.coords[0]) and labels.names[0] in weights.indexes:
@@ -154,7 +154,7 @@ def _one_each(parts: Any, n_samples: int) -> list[Any]:
 
 
 def _opened(weights: Any, order: int, keeps_sparse: bool, is_moved: bool) -> Any:
-    """Return checked weights in memory, or else sparse or lazy ones that can be used as they are."""
+    """Return checked weights in memory, or sparse or lazy ones that serve as they are."""
     if (array := sparse_part(weights)) is None:
         array = None if is_moved else _lazy(weights, order)
         return _numbers(weights, "entry_weight") if array is None else array

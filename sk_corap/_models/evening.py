@@ -8,9 +8,13 @@ slices' units. A constraint on the shape of a column does, so such a mode is lef
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from .._algebra.matrices import TINY, column_norms
 from .._families import Family
 from .._penalties import FREE, Fixed, PartlyFixed, Penalties, Penalty
-from .._typing import Array
+from .._problem import Problem
+from .._typing import Array, Factors
 from .samples import Samples
 
 
@@ -39,6 +43,21 @@ def in_scaled_slices(penalties: Penalties, slices: Mapping[int, Array]) -> Penal
         at: kind.with_scaled_rows(slices[at]) if at in slices and isinstance(kind, Fixed) else kind
         for at, kind in penalties.items()
     }
+
+
+def in_given_slices(
+    problem: Problem, factors: Factors, slices: Mapping[int, Array]
+) -> tuple[Problem, Factors]:
+    """Return the penalties and the model of the data as they were given.
+
+    The loadings keep their norms, and the scores of a single term take up the change.
+    """
+    inverse = {at: 1 / own for at, own in slices.items()}
+    plain = [f * inverse[at][:, None] if at in inverse else f for at, f in enumerate(factors)]
+    for at in (at for at in inverse if at and len(problem.terms) == 1):
+        change = column_norms(plain[at]) / (column_norms(factors[at]) + TINY)
+        plain[0], plain[at] = plain[0] * change, plain[at] / np.where(change > 0, change, 1)
+    return replace(problem, penalties=in_scaled_slices(problem.penalties, inverse)), plain
 
 
 def _allows_scales(penalty: Penalty) -> bool:

@@ -23,6 +23,7 @@ from .._sizes import check_scores_size
 from .._sources.decoding import in_units_of_data
 from .._sources.threads import borrowed_threads
 from .._typing import Array, Factors
+from .evening import evened, in_given_slices
 from .plan import on_mode
 from .posing import Unit, posed
 from .samples import Samples, in_block
@@ -86,12 +87,13 @@ class Model:
     @classmethod
     def of(cls, result: Result, samples: Samples, unit: Unit, scales: Sequence[float]) -> "Model":
         """Publish the result of a fit to these samples."""
-        problem, factors, real = (
-            result.problem,
-            result.samples.factors,
-            np.finfo(samples.dtype).dtype,
-        )
-        parts, forms = [], standard_forms(problem, factors)
+        problem, factors = result.problem, result.samples.factors
+        sizes = unit.to_user(column_norms(factors[0]), np.dtype(float))
+        if unit.slices:
+            problem, factors = in_given_slices(problem, factors, unit.slices)
+            if not samples.blocks[0].name:  # The scores of one tensor carry its components' norms.
+                sizes = unit.to_user(column_norms(factors[0]), np.dtype(float))
+        parts, forms, real = [], standard_forms(problem, factors), np.finfo(samples.dtype).dtype
         for block, term, (weights, units), scale in zip(
             samples.blocks, problem.terms, forms, scales
         ):
@@ -99,7 +101,6 @@ class Model:
             units = [each.astype(samples.dtype, order="C") for each in units]
             family = term.family.converted(term.data.to_user)
             parts.append(Part(block.name, weights, units, family, scale))
-        sizes = unit.to_user(column_norms(factors[0]), np.dtype(float))
         return cls(parts, sizes, result.samples.problem.penalties)
 
     @property
@@ -224,16 +225,23 @@ class Model:
         self, samples: Samples, parts: list[Part], loadings: list[Factors]
     ) -> tuple[SampleFit, Unit]:
         check_scores_size(samples.count, samples.dtype, self.rank)
-        opened = []
+        families, scales = [part.family for part in parts], [part.scale for part in parts]
+        opened, slices = [], dict[int, Array]()
+        if samples.blocks[0].tensor.needs_even_weights:
+            samples, slices = evened(samples, families, {})
         for block, part, own in zip(samples.blocks, parts, loadings):
             with in_block(block.name):
                 opened.append(open_with_equations(block.tensor, part.family, own))
-        families, scales = [part.family for part in parts], [part.scale for part in parts]
         problem, unit = posed(samples, [data for data, _ in opened], families, scales, self.rank)
         known = [
             each and term.placed_equations(term.scale * each[0], each[1])
             for term, (_, each) in zip(problem.terms, opened)
         ]
         blank = np.zeros((samples.count, self.rank), double(samples.dtype))
+        if len(parts) > 1:  # Each block's weights now average 1, and its scale makes up for that.
+            roots = [data.tensor.weight_unit**0.5 for data, _ in opened]
+            loadings = [[own[0] * root, *own[1:]] for own, root in zip(loadings, roots)]
         factors = problem.joined([[blank, *own] for own in loadings])
+        factors = [f * slices[at][:, None] if at in slices else f for at, f in enumerate(factors)]
+        unit = unit._replace(slices=slices)
         return fit_samples(replace(problem, penalties=self.penalties), factors, known), unit

@@ -6,7 +6,6 @@ maximum likelihood) keeps a small block from being fitted exactly, and then trus
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 

@@ -18,6 +18,8 @@ from .._problem import Problem
 from .._refusals import NO_REFINEMENT, Declared, Need, Part, refuse_conflicts
 from .._sources.tensor import Tensor
 from .._trace import Trace
+from .evening import evened, in_scaled_slices
+from .noise_weights import noise_scales
 from .posing import Unit, equal_scales, posed
 from .samples import Samples, in_block
 
@@ -34,8 +36,8 @@ class Plan:
         Returns the strategy for the problem, once its data have been scanned.
     penalties : mapping
         By factor: the scores come first, and then each block's own modes.
-    block_scales : list of float, or None
-        The root of each block's weight. None gives all blocks the same sum of squares.
+    block_scales : list of float, "equal" or "noise"
+        The root of each block's weight, or the rule that gives it.
     """
 
     options: Options
@@ -44,7 +46,7 @@ class Plan:
     compressor: Compressor
     checks: Checks
     penalties: Penalties = field(default_factory=dict)
-    block_scales: Sequence[float] | None = (1.0,)
+    block_scales: Sequence[float] | str = (1.0,)
     shared_mode: int = 0
 
     @property
@@ -66,17 +68,29 @@ class Plan:
 
     def job(self, samples: Samples, rng: np.random.Generator) -> tuple[Job, Unit, Sequence[float]]:
         """Scan and compress weighted samples. Also return the unit, and the blocks' scales."""
-        data = []
+        data, (samples, slices) = [], evened(samples, self.families, self.penalties)
         for block, family in zip(samples.blocks, self.families):
             with in_block(block.name):
                 data.append(self.scanned(block.tensor, family, rng))
-        scales = self.block_scales or equal_scales(data, self.families)
-        problem, unit = posed(samples, data, self.families, scales, self.rank, self.shared_mode)
-        self.checks.before_fit(problem, [block.name for block in samples.blocks])
-        job, given = self.job_of(problem, rng), self.options.given
-        if given is not None and samples.kept is not None:
-            job = job.with_options(given=given.of_samples(samples.kept, samples.sample_weights))
-        return job, unit, scales
+        if (given := self.options.given) is not None:
+            if samples.kept is not None:
+                given = given.of_samples(samples.kept, samples.sample_weights)
+            given = given.with_scaled_rows(slices)
+        options = replace(self.options, given=given)
+        plan = replace(self, options=options, penalties=in_scaled_slices(self.penalties, slices))
+
+        def pose(scales: Sequence[float]) -> tuple[Job, Unit, Sequence[float]]:
+            problem, unit = posed(samples, data, self.families, scales, self.rank, self.shared_mode)
+            self.checks.before_fit(problem, [block.name for block in samples.blocks])
+            return plan.job_of(problem, rng), unit._replace(slices=slices), scales
+
+        if not isinstance(self.block_scales, str):
+            return pose(self.block_scales)
+        equal = equal_scales(data, self.families)
+        is_equal = self.block_scales == "equal"
+        return pose(
+            equal if is_equal else noise_scales(lambda each: pose(each)[0], np.array(equal))
+        )
 
     def job_of(self, problem: Problem, rng: np.random.Generator) -> Job:
         """Return the job of fitting some terms under the plan's penalties."""

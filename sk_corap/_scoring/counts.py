@@ -7,7 +7,6 @@ from .._caching import cached
 from .._data import as_data
 from .._data.counts import CountData
 from .._problem import Problem, Term
-from .._sources.decoding import times_power_of_two
 from .._sparse.weighted_counts import WeightedCounts
 from .._typing import Array
 from .least_squares import SampleFit

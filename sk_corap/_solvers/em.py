@@ -89,7 +89,9 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
             pushed = update * (update / (plain + TINY)) ** (speed / (speed + 2))
             trial, update = np.maximum(pushed, lifted), np.maximum(update, lifted)
             for at, kind in bound.items():
-                for rows in (each[offsets[at] : offsets[at] + shape[at]] for each in (trial, update)):
+                for rows in (
+                    each[offsets[at] : offsets[at] + shape[at]] for each in (trial, update)
+                ):
                     rows[...] = kind.project(rows)
         plain, speed = update, speed + 1
 

@@ -31,6 +31,7 @@ class Ragged:
     dtype = np.dtype(np.float64)
     can_be_sketched = scores_in_one_read = is_lazy = False
     weights = sample_scales = None
+    needs_even_weights, weight_unit = True, 1.0
     title, needs, lacks = "PARAFAC2", (), (Need.ENTRY_WEIGHTS,)
 
     def __init__(
@@ -83,6 +84,10 @@ class Ragged:
         ]
         pieces = [sparse.csr_array(piece) if sparse.issparse(piece) else piece for piece in pieces]
         return Ragged(pieces, self.rows, self.holes, self.exponent)
+
+    def evened(self, modes: Any) -> tuple["Ragged", dict[int, Array]]:
+        """Return the samples, which have no weights."""
+        return self, {}
 
     def trimmed(self, factor: Array, mode: int) -> Array:
         """Return the factor, since no slice is ever left out."""

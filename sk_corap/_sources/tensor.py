@@ -37,6 +37,8 @@ class Tensor:
     can_be_sketched = True
     #: Whether one read can check the samples and give their equations: see `scan_samples`.
     scores_in_one_read = True
+    #: Whether new samples are scored far sooner once they have been `evened`.
+    needs_even_weights = False
     #: The user's weights of the entries, which the contractions have yet to apply.
     weights: Any = None
     #: The roots of the samples' weights, by which the samples have been multiplied.

@@ -15,7 +15,10 @@ from .containers.base import Container
 from .decoding import Decoder
 from .protocol import ALL, Where
 
-_MOST_ROUNDS, _EVEN = 30, 1e-10  # of evening out the slices' mean weights, and what then counts as 1
+_MOST_ROUNDS, _EVEN = (
+    30,
+    1e-10,
+)  # of evening out the slices' mean weights, and what then counts as 1
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ def poisson_scores(tensor: Tensor, factors: Factors) -> Array:
 
 
 def block_shares(tensor: SparseTensor, factors: Factors, floor: float) -> tuple[Factors, float]:
-    """Divide each slice's counts among the components. Also sum the counts times their log rates."""
+    """Divide each slice's counts among the components, and sum the counts times their log rates."""
     shapes = {f"shares {mode}": factor.shape for mode, factor in enumerate(factors)}
     kernel = partial(_shares, tensor.decoder.exponent, factors, floor)
     found = tensor.fold(kernel, shapes | {"likelihood": (1,)})

@@ -118,7 +118,9 @@ def _dense_array(source: Any) -> Any:
     return array.map_blocks(partial(_changed_chunk, source.change, starts), meta=meta)
 
 
-def _changed_chunk(change: Change, starts: list[list[int]], chunk: Any, block_id: Any = ()) -> Array:
+def _changed_chunk(
+    change: Change, starts: list[list[int]], chunk: Any, block_id: Any = ()
+) -> Array:
     where = tuple(slice(own[at], own[at + 1]) for own, at in zip(starts, block_id))
     return changed(change, np.asanyarray(chunk), where)
 

@@ -1,6 +1,6 @@
 """The contractions of a sparse tensor. None of them visits a zero."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -19,7 +19,6 @@ from .._sources.protocol import ALL, Outputs, Pieces, Task, Where
 from .._sources.tensor import Bases, Buckets, Tensor, projected_shape
 from .._sources.weights import Weights
 from .._typing import Array, Factors, Modes, Shape
-from .reading import Indexed
 from .sources import Block, EntrySource, SparseSource
 
 _SAFE = (1e-18, 1e26)  # sums of squares that leave room for Gram matrices in single precision

@@ -131,4 +131,6 @@ def _in_parts(weights: Weights, shape: tuple[int, ...]) -> tuple[Array, Entries]
     check_known(np.append(listed.values, fill), True)
     listed = listed if weights.rows is None else take_samples(listed, weights.rows)
     assert prod(listed.shape) == prod(shape)  # Sparse weights that broadcast were made dense.
-    return np.full((1,) * len(shape), float(fill)), replace(listed, values=listed.values - float(fill))
+    return np.full((1,) * len(shape), float(fill)), replace(
+        listed, values=listed.values - float(fill)
+    )

@@ -43,7 +43,9 @@ class Given:
     def with_scaled_rows(self, scales: Mapping[int, Array]) -> "Given":
         """Return the model of data whose slices have been multiplied."""
         factors = [
-            factor * (scales[at] / scales[at].max())[:, None] if factor is not None and at in scales else factor
+            factor * (scales[at] / scales[at].max())[:, None]
+            if factor is not None and at in scales
+            else factor
             for at, factor in enumerate(self.factors)
         ]
         return Given(self.weights, factors, self.partial)
