@@ -99,7 +99,7 @@ class WeightedSparse(Sparse):
         """Stay as it is."""
         return self
 
-    def in_double(self) -> Data:
+    def in_double(self) -> Dense:
         """Stay as it is, in double precision."""
         return self
 

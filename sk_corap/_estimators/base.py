@@ -19,6 +19,7 @@ from .._fitting.result import Result, finish
 from .._labels import as_output
 from .._labels.naming import Labels
 from .._models import Model, Plan, Samples, Unit
+from .._models.evening import in_given_order
 from .._sources.decoding import working_dtype
 from .._sources.threads import borrowed_threads
 from .._storage import Versioned
@@ -176,7 +177,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         samples, rng = given.weighted(plan.families), check.generator(self.random_state)
         with borrowed_threads(), samples.progress(check.verbosity(self.verbose)):
             job, unit, scales = plan.job(samples, rng)
-            result = finish(job, driver.fit(job))
+            result = in_given_order(finish(job, driver.fit(job)), unit.slices)
             labels = [block.labels for block in samples.blocks]
             judge(result, plan.checks, plan.options, labels, components=matters)
             model = Model.of(result, samples, unit, scales)

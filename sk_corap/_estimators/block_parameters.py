@@ -69,10 +69,10 @@ def block_priors(estimator: Any, samples: Samples, rank: int) -> tuple[Given | N
     labels = Labels(flat(distinct_names(mode_names)), coords)
     given = _joined_init(estimator.init, samples, rank, "fixed" in wanted.get(0, ()))
     known, penalties = priors_of(wanted, given, shape, rank, labels)
-    for own in own_factors:  # Shared scores cannot give a component its size in each block.
-        kinds = [penalties.get(at) for at in own]
-        if isinstance(kinds[0], Fixed) and all(isinstance(kind, Fixed) for kind in kinds):
-            penalties = {**penalties, own[0]: kinds[0].finding_weights()}
+    for factors in own_factors:  # Shared scores cannot give a component its size in each block.
+        held = [kind for at in factors if isinstance(kind := penalties.get(at), Fixed)]
+        if len(held) == len(factors):
+            penalties = {**penalties, factors[0]: held[0].finding_weights()}
     return known, penalties
 
 

@@ -246,7 +246,7 @@ class CoupledCPD(Decomposition):
             for name, part in parts.items()
         }
         for each in {name for family in FAMILIES.values() for name in family.learnt}:
-            vars(self).pop(f"{each}_", None)
+            self.__dict__.pop(f"{each}_", None)
             if values := {name: own[each] for name, own in self._learnt.items() if each in own}:
                 setattr(self, f"{each}_", values)
         self._sizes, self._noise = model.sizes, model.noise

@@ -1,6 +1,6 @@
 """Turn the parameters `loss`, `constraints` and `init` into parts, and check them on the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -69,7 +69,7 @@ def stored_penalties(stored: Mapping[int, str | Penalty]) -> Penalties:
     return {mode: penalty_named(each) for mode, each in stored.items() if each}
 
 
-def wanted_penalties(nonnegative: Any, constraints: Any, names: list[str]) -> Wanted:
+def wanted_penalties(nonnegative: Any, constraints: Any, names: Sequence[str]) -> Wanted:
     """Gather each mode's constraints from both parameters."""
     wanted: Wanted = {
         mode: {"nonnegative"} for mode in check.modes(nonnegative, "nonnegative", names)

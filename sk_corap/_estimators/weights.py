@@ -120,6 +120,7 @@ def _entry_weights(weights: Any, given: Any, tensor: Tensor, labels: Labels) -> 
     is_flat = len(names) < len(shape)
     outer = (shape[0], prod(shape[1:])) if is_flat else shape
     layouts = [layout_of(each, names[1:], coords[1:], False) for each in labelled_samples(given)]
+    array: Any
     if labelled_samples(weights) or not all(layout.is_unchanged for layout in layouts):
         layouts = layouts or [layout_of(None, names[1:], coords[1:])] * shape[0]
         parts = zip(weights_by_sample(weights, shape[0], labels), layouts)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._algebra.matrices import TINY, column_norms
 from .._families import Family
+from .._fitting.result import Result
 from .._penalties import FREE, Fixed, PartlyFixed, Penalties, Penalty
 from .._problem import Problem
 from .._typing import Array, Factors
@@ -22,7 +23,7 @@ def evened(
     samples: Samples, families: Sequence[Family], penalties: Penalties
 ) -> tuple[Samples, dict[int, Array]]:
     """Even out weighted samples, and return the scales of the slices by factor."""
-    blocks, slices, before = [], {}, 0
+    blocks, slices, before = [], dict[int, Array](), 0
     for block, family in zip(samples.blocks, families):
         order = len(block.labels.names)
         # Named blocks share their scores, and cannot each scale them.
@@ -58,6 +59,15 @@ def in_given_slices(
         change = column_norms(plain[at]) / (column_norms(factors[at]) + TINY)
         plain[0], plain[at] = plain[0] * change, plain[at] / np.where(change > 0, change, 1)
     return replace(problem, penalties=in_scaled_slices(problem.penalties, inverse)), plain
+
+
+def in_given_order(result: Result, slices: Mapping[int, Array]) -> Result:
+    """Sort the components of one tensor by the norms that they have in the data as given."""
+    problem, samples = result.problem, result.samples
+    if not slices or len(problem.terms) > 1 or problem.keeps_places:
+        return result
+    sizes = column_norms(in_given_slices(problem, samples.factors, slices)[1][0])
+    return replace(result, samples=samples.sorted(np.argsort(-sizes, kind="stable")))
 
 
 def _allows_scales(penalty: Penalty) -> bool:

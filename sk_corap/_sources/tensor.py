@@ -16,12 +16,13 @@ from .._refusals import Need
 from .._typing import Array, Factors, Modes, Shape
 from . import kernels
 from .decoding import Decoder, working_dtype
+from .evening import slice_scales
 from .local import MemorySource
 from .mapped import MappedSource
 from .protocol import Kernel, Outputs, Pieces, Source, Task, Where
 from .samples import SAMPLE_SUMS, sample_task
 from .scan import Scan, checked, scan
-from .weights import Weights, hidden, scaled, slice_scales
+from .weights import Weights, hidden, scaled
 
 Bases = Mapping[int, Array]  # for some modes, a (length, new length) matrix
 Buckets = Mapping[int, tuple[int, Array]]  # for some modes, the bucket size and slice weights

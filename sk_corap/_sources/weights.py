@@ -3,8 +3,8 @@
 Weights are taken block by block, so those that broadcast are never expanded to the tensor's size.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -14,11 +14,6 @@ from .._typing import Array
 from .containers.base import Container
 from .decoding import Decoder
 from .protocol import ALL, Where
-
-_MOST_ROUNDS, _EVEN = (
-    30,
-    1e-10,
-)  # of evening out the slices' mean weights, and what then counts as 1
 
 
 @dataclass(frozen=True)
@@ -33,17 +28,21 @@ class Weights:
         The array's row for each sample, if some samples are left out.
     unit : float
         What the weights are divided by.
+    scales : mapping
+        For weights that are not in memory: what the slices of some modes are multiplied by.
     """
 
     array: Any
     rows: Array | None = None
     unit: float = 1.0
+    scales: Mapping[int, Array] = field(default_factory=dict)
 
     def __call__(self, values: Array, where: Where) -> Array:
         """Return the weights of a block."""
         first = where[0] if self.rows is None else self.rows[where[0]]
         place = [ALL if n == 1 else at for n, at in zip(self.array.shape, (first, *where[1:]))]
         part = self.array[tuple(place)] if self.is_loaded else _read(self.array, place)
+        part = scaled(self.scales, part.astype(float), where) if self.scales else part
         return part if self.unit == 1 else np.divide(part, self.unit, dtype=float)
 
     @property
@@ -103,38 +102,6 @@ def _read(array: Any, place: list[Any]) -> Array:
     part = Decoder(np.dtype(float)).numbers(raw[rows])
     check_weights(part, "entry_weight")
     return part
-
-
-def slice_scales(weights: Weights, modes: Collection[int]) -> tuple[dict[int, Array], Weights]:
-    """Split weights into the squares of a scale for each slice of some modes, and a rest.
-
-    The rest averages 1 over the observed entries of each of those slices. So it does not depend on
-    the slices' units, if the weights undo those. Weights that are not in memory are left whole.
-    """
-    if not weights.is_loaded:
-        return {}, weights
-    given = weights(np.empty(0), (ALL,) * weights.array.ndim)
-    is_observed = given > 0
-    modes = [mode for mode in modes if given.shape[mode] > 1] or [*modes][-1:]
-    if not (modes and is_observed.any()):
-        return {}, weights
-    rest = np.where(is_observed, given, 0.0).astype(float, copy=False)
-    others = {mode: tuple(m for m in range(rest.ndim) if m != mode) for mode in modes}
-    counts = {mode: is_observed.sum(axis=others[mode], keepdims=True) for mode in modes}
-    means = {mode: np.ones(count.shape) for mode, count in counts.items()}
-    for _ in range(_MOST_ROUNDS):
-        change = 0.0
-        for mode, count in counts.items():
-            mean = np.where(count, rest.sum(axis=others[mode], keepdims=True), 1) / count.clip(1)
-            rest /= mean
-            means[mode] *= mean
-            change = max(change, np.abs(mean - 1).max())
-        if change < _EVEN:
-            break
-    rest[np.abs(rest - 1) < 1e3 * _EVEN] = 1
-    rest[np.isnan(given)] = np.nan
-    scales = {mode: np.sqrt(mean).ravel() for mode, mean in means.items() if (mean != 1).any()}
-    return scales, Weights(rest)
 
 
 def scale_at(scales: Mapping[int, Array], coords: Sequence[Array]) -> Array:

@@ -181,7 +181,7 @@ def observed_entries(entries: Entries, weights: Weights | None) -> tuple[Entries
 
 def weights_at(weights: Weights, coords: tuple[Array, ...]) -> Array:
     """Look up the weights of some entries, in a dense array or a sparse one."""
-    array = weights.array
+    array, scales = weights.array, scale_at(weights.scales, coords)
     coords = coords if weights.rows is None else (weights.rows[coords[0]], *coords[1:])
     at = tuple(along * (length > 1) for along, length in zip(coords, array.shape))
     if weights.is_loaded:
@@ -189,7 +189,7 @@ def weights_at(weights: Weights, coords: tuple[Array, ...]) -> Array:
     if not hasattr(array, "asformat"):
         advice = "Give it as a sparse.COO, or with length 1 where it does not vary."
         require(8 * prod(array.shape), "entry_weight", advice)
-        return Weights(array)(np.empty(0), (ALL,) * len(at))[at]
+        return Weights(array)(np.empty(0), (ALL,) * len(at))[at] * scales
     array = array.asformat("coo")
     keys, wanted = (
         np.ravel_multi_index(array.coords, array.shape),

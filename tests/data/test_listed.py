@@ -84,7 +84,6 @@ def test_what_cannot_take_a_list_says_so(as_list):
     X = listed(np.abs(holed()))
     for call in (
         CoRAPCPD().partial_fit,
-        PoissonCPD().fit,
         CoRAPCPD(1).fit(X).partial_fit,
     ):
         with pytest.raises(ValueError, match=r"cannot be combined with .*list"):

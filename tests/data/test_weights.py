@@ -13,7 +13,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from oracles import dense, design, low_rank
 from scipy.optimize import least_squares
-from scipy.sparse import csr_matrix
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -121,7 +120,7 @@ def test_weights_of_zero_or_nearly_so_are_checked_like_holes():
     with pytest.warns(UndeterminedWarning, match="2 groups"):
         CoRAPCPD(2, random_state=0, alpha=1e-3).fit(X, entry_weight=apart)
     weights = np.ones(X.shape)
-    weights[3] = 1e-9
+    weights[3].flat[1:] = 1e-9
     with pytest.warns(UndeterminedWarning, match=r"sample\(s\) 3 "):
         fitted(X, entry_weight=weights, sample_weight=np.arange(14) > 0)
 
@@ -222,10 +221,6 @@ def test_bad_weights_are_named(name, weights, message):
 
 def test_what_is_left_out_is_refused_by_name():
     X, own = np.ones((4, 3, 4)), np.ones(4)
-    with pytest.raises(ValueError, match="entry_weight cannot be combined with a sparse X"):
-        fitted(sparse.COO(X), entry_weight=own)
-    with pytest.raises(ValueError, match="sample_weight cannot be combined with a Dask array"):
-        fitted(da.from_array(csr_matrix(X[:, 0])), sample_weight=own)
     with pytest.raises(ValueError, match="entry_weight cannot be combined with refine=0"):
         CoRAPCPD(refine=0).fit(X, entry_weight=own)
     with pytest.raises(ValueError, match="sample_weight cannot be combined with 'unimodal'"):
