@@ -190,7 +190,9 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             if samples.kept is not None:
                 model, result, unit = self._rescored(model, given, result)
             self._store(model, given, result, unit)
-        self._weighted_blocks = [b.name for b in given.blocks if b.entry_weights is not None]
+        self.__dict__.pop("_weighted_blocks", None)
+        if weighted := [block.name for block in given.blocks if block.entry_weights is not None]:
+            self._weighted_blocks = weighted
         return result.has_scores
 
     def _rescored(self, model: Model, given: Samples, result: Result) -> tuple[Model, Result, Unit]:
