@@ -1,8 +1,8 @@
 """Compare CP models with each other, and with their data.
 
-A model may be a TensorLy ``CPTensor``, a ``(weights, factors)`` pair, a list of factors, a fitted
-estimator, or the Dataset of its ``to_xarray()``. Data may be anything that the estimators take.
-Where data and models have labels, modes are matched by name and slices by label.
+A model may be any fitted estimator, a TensorLy ``CPTensor``, a ``(weights, factors)`` pair, a list
+of factors, or the Dataset of a tensor's ``to_xarray()``. Data may be anything that the estimator
+takes. Where data and models have labels, modes are matched by name and slices by label.
 """
 
 from typing import Any
@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from . import _validation as check
-from ._algebra.matrices import unit_columns
-from ._algebra.models import component_weights, congruence, most_opposed
-from ._analysis import consistency
+from ._algebra.models import gram
+from ._analysis import comparing, consistency
 from ._analysis.errors import score_errors
-from ._analysis.samples import fit_samples, open_samples, other_shape
+from ._analysis.models import as_model, column_sizes, find_mode, is_estimator, other_shape
+from ._analysis.residuals import split_residuals
+from ._analysis.samples import as_fitted, fit_samples
 from ._analysis.screening import Screening, hat
 from ._analysis.trimming import screen_samples
-from ._labels import fitted_labels
+from ._estimators.weights import sample_weights
 from ._labels.matching import find, plain
-from ._sources.decoding import times_power_of_two
 from ._tensorly import unpack
-from ._typing import Array, Factors
+from ._typing import Array
+from ._warnings import warn
 
 __all__ = [
     "Screening",
@@ -48,7 +48,7 @@ def mean_relative_error(true: Any, estimate: Any) -> float:
     Parameters
     ----------
     true, estimate : CP model
-        With factors of shapes (length, rank). The ranks may differ.
+        In any form that `factor_match_score` takes. The ranks may differ.
 
     Returns
     -------
@@ -63,10 +63,10 @@ def mean_relative_error(true: Any, estimate: Any) -> float:
     >>> mean_relative_error([A, A, A], [-3 * A[:, ::-1], A[:, ::-1], A[:, ::-1]])
     0.0
     """
-    (_, first), (_, second) = _comparable(true, estimate)
+    first, second = comparing.mode_factors(comparing.paired(true, estimate))
     wanted = [factor / (np.abs(factor).max() or 1.0) for factor in first]
     wanted = [factor / (np.linalg.norm(factor) or 1.0) for factor in wanted]
-    units = _directions(second)
+    units = comparing.directions(second)
     overlaps = [factor.T @ unit.conj() for factor, unit in zip(wanted, units)]
     rows, columns = linear_sum_assignment(-sum(np.abs(overlap) ** 2 for overlap in overlaps))
     for factor, unit, overlap in zip(wanted, units, overlaps):
@@ -79,21 +79,24 @@ def factor_match_score(
     second: Any,
     *,
     consider_weights: bool = False,
-    skip_mode: int | str | None = None,
+    skip_mode: Any = None,
     per_component: bool = False,
 ) -> Any:
     """Return the mean absolute cosine between matched components of two models.
 
+    A component is taken as a whole: with all its samples' profiles, or in all the weighted blocks.
+
     Parameters
     ----------
     first, second : CP model
-        With factors of shapes (length, rank). If the ranks differ, the spare components of the
-        larger model are left out.
+        With factors of shapes (length, rank). A mode whose factor is None on either side is left
+        out. The second factor may be a list of each sample's profiles, and a dict of models stands
+        for coupled blocks. If the ranks differ, the spare components of the larger are left out.
     consider_weights : bool, default=False
         Multiply each cosine by the ratio of the smaller component's norm to the larger's. TLViz
         does that by default.
-    skip_mode : int or str, default=None
-        A mode to leave out, such as 0 for models of different samples.
+    skip_mode : int, str or (block, mode), default=None
+        A mode to leave out, such as 0 for models of different samples. Any profiles go with those.
     per_component : bool, default=False
         Return each matched pair's score in place of their mean, which can hide one bad match.
 
@@ -111,10 +114,10 @@ def factor_match_score(
     >>> factor_match_score([A, A, A], [-3 * A[:, ::-1], A[:, ::-1], A[:, ::-1]])
     1.0
     """
-    models = _comparable(first, second, skip_mode)
-    cosines = np.abs(congruence(*(_directions(factors) for _, factors in models)))
+    pairs = comparing.paired(first, second, skip_mode)
+    cosines = comparing.cosines(pairs)
     if consider_weights:
-        ours, theirs = (np.abs(weights) * component_weights(f) for weights, f in models)
+        ours, theirs = map(column_sizes, comparing.sizes(pairs))
         larger = np.maximum.outer(ours, theirs)
         cosines *= np.minimum.outer(ours, theirs) / np.where(larger > 0, larger, 1)
     scores = np.minimum(cosines[linear_sum_assignment(-cosines)], 1.0)
@@ -142,20 +145,32 @@ def degeneracy(cp_tensor: Any) -> float:
     >>> round(degeneracy([A * [1, -1], A, A]), 3)
     -0.985
     """
-    weights, factors = unpack(cp_tensor)
-    return most_opposed(_directions([factors[0] * weights, *factors[1:]]))[0]
+    model = as_model(cp_tensor)
+    scores = model.parts[0].units[0]
+    cosines = (gram(scores.astype(np.result_type(scores, float))) * model.gram).real
+    np.fill_diagonal(cosines, 1)
+    return float(cosines.min())
 
 
-def core_consistency(X: Any, cp_tensor: Any) -> float:
+def core_consistency(
+    X: Any, cp_tensor: Any, *, sample_weight: Any = None, entry_weight: Any = None
+) -> float:
     """Return Bro and Kiers's core consistency: how little the components interact.
+
+    The samples of PARAFAC2 are first projected on their profiles. Coupled blocks each have a core,
+    and their deviations add up. Under a robust loss, an outlier counts only as much as in the fit.
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
         The data. Missing entries are filled from the model.
     cp_tensor : CP model
         A model of `X`. The value depends on how its columns are scaled. As in TLViz, the weights
         go to the first mode and the columns are taken as they are.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How often each sample counts.
+    entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+        The weights of the entries, as for `fit`.
 
     Returns
     -------
@@ -170,36 +185,54 @@ def core_consistency(X: Any, cp_tensor: Any) -> float:
     >>> round(core_consistency(X, truth))
     100
     """
-    samples, (weights, factors) = open_samples(X, cp_tensor)[0], unpack(cp_tensor)
-    tensor, first = samples.blocks[0].tensor, factors[0] * weights
-    others = samples.blocks[0].loadings if hasattr(cp_tensor, "_model") else factors[1:]
-    others = [factor.astype(first.dtype) for factor in others]
-    if len(first) != tensor.shape[0]:
-        raise other_shape(factors, tensor.shape)
-    known = fitted_labels(cp_tensor, len(tensor.shape))[1][0]
-    if samples.index is not None and (at := find(plain(samples.index), known)) is not None:
-        first = first[at]
-    tensor.scan()
-    first = times_power_of_two(first, tensor.decoder.exponent)
-    return consistency.core_consistency(tensor, [first, *others])
+    fits, norms = fit_samples(X, cp_tensor, sample_weight, entry_weight), None
+    if is_estimator(cp_tensor):
+        fits = as_fitted(fits, cp_tensor)
+    else:
+        (part,), scores, index = fits.model.parts, fits.training_scores, fits.samples.index
+        if len(scores) != fits.samples.count:
+            raise other_shape(part.units, fits.blocks[0].entries.shape)
+        if index is not None and (at := find(plain(index), part.labels.coords[0])) is not None:
+            scores = scores[at]
+        sizes = [column_sizes(factor) for factor in unpack(cp_tensor)[1][1:]]
+        fits, norms = fits.with_scores(scores), [np.where(n, n / (n.max() or 1), 1) for n in sizes]
+    if (share := min(block.term.data.mean_weight for block in fits.blocks)) < 0.25:
+        warn(
+            f"Only {share:.1%} of the entries are observed. The model fills the others, which "
+            "pulls the core consistency towards 100 at any rank. Use cross_validate_entries.",
+            UserWarning,
+        )
+    return consistency.of_samples(fits, norms)
 
 
-def sample_residuals(X: Any, cp_tensor: Any) -> Array:
+def sample_residuals(
+    X: Any, cp_tensor: Any, *, by: Any = None, sample_weight: Any = None, entry_weight: Any = None
+) -> Array:
     """Return each sample's sum of squared residuals, over its observed entries.
+
+    A residual is an entry less what the model expects. Coupled blocks count by their weights.
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
         The data.
     cp_tensor : CP model
         A fitted estimator takes any samples, and fits scores to new ones. Bare factors must be a
         model of `X` itself, and give a warning if they plainly are not.
+    by : int, str or (block, mode), default=None
+        A mode over whose slices each sum is split, to show which variable is behind an alarm. For
+        coupled data, "block" splits it over the blocks.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Multiplies each sample's result, so that they add up to the fit's squared error.
+    entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+        The weights of the entries, as for `fit`.
 
     Returns
     -------
-    residuals : ndarray of shape (n_samples,)
+    residuals : ndarray of shape (n_samples,), or (n_samples, length) with `by`
         A high value marks a sample that the components do not describe. `screen_samples` says
-        how high is too high.
+        how high is too high. The columns are in the order of the model's labels, and are zero
+        where a sample has no entry.
 
     Examples
     --------
@@ -209,24 +242,32 @@ def sample_residuals(X: Any, cp_tensor: Any) -> Array:
     >>> X[4] += 1
     >>> int(sample_residuals(X, truth).argmax())
     4
+    >>> X[4, 7] += 5
+    >>> int(sample_residuals(X, truth, by=1)[4].argmax())
+    7
     """
-    return fit_samples(X, cp_tensor, keep_scores=True).residuals
+    fits = as_fitted(fit_samples(X, cp_tensor, sample_weight, entry_weight), cp_tensor)
+    residuals, weights = split_residuals(fits, by), fits.samples.sample_weights
+    return residuals if weights is None else (residuals.T * weights).T
 
 
-def leverage(cp_tensor: Any, mode: int | str = 0) -> Array:
+def leverage(cp_tensor: Any, mode: Any = 0, *, sample_weight: Any = None) -> Any:
     """Return how much each sample, or each slice of another mode, sways the model.
 
     Parameters
     ----------
     cp_tensor : CP model
         With factors of shapes (length, rank).
-    mode : int or str, default=0
-        The mode whose slices are judged.
+    mode : int, str or (block, mode), default=0
+        The mode whose slices are judged. The modes of coupled blocks are counted one after another.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights of the fit, for the samples' mode.
 
     Returns
     -------
     leverage : ndarray of shape (length,)
         The diagonal of the factor's hat matrix: between 0 and 1, summing to the factor's rank.
+        For the profiles of PARAFAC2, it is a list with an array for each sample.
 
     Examples
     --------
@@ -235,42 +276,13 @@ def leverage(cp_tensor: Any, mode: int | str = 0) -> Array:
     >>> leverage([np.array([[1.0], [1.0], [2.0], [2.0]]), np.ones((3, 1))])
     array([0.1, 0.1, 0.4, 0.4])
     """
-    weights, factors = unpack(cp_tensor)
-    names = fitted_labels(cp_tensor, len(factors))[0]
-    factor = factors[check.mode(mode, "mode", len(factors), names)] * (weights != 0)
+    part, at = find_mode(as_model(cp_tensor), mode, "mode")
+    if at and sample_weight is not None:
+        raise ValueError("sample_weight has a say only in the leverage of the samples, mode 0.")
+    if at == 1 and part.profiles:
+        return [hat(own, own) for own in part.profiles]
+    alive = part.weights != 0 if at else as_model(cp_tensor).sizes != 0
+    factor = part.units[at].astype(np.result_type(part.units[at], float)) * alive
+    if (weights := sample_weights(sample_weight, len(factor), part.labels)) is not None:
+        factor = factor * np.sqrt(weights)[:, None]
     return hat(factor, factor)
-
-
-def _directions(factors: Factors) -> Factors:
-    """Return unit columns, whatever the columns' magnitudes."""
-    peaks = [np.abs(factor).max(axis=0) for factor in factors]
-    return [unit_columns(f / np.where(peak > 0, peak, 1)) for f, peak in zip(factors, peaks)]
-
-
-def _comparable(first: Any, second: Any, skip: Any = None) -> list[tuple[Array, Factors]]:
-    models = [unpack(first), unpack(second)]
-    dtype = np.result_type(*(factors[0] for _, factors in models))
-    names, coords = fitted_labels(first, len(models[0][1]))
-    skip = None if skip is None else check.mode(skip, "skip_mode", len(names), names)
-    models[1] = (models[1][0], _in_order(models[1][1], second, names, coords))
-    models = [
-        (weights, [factor.astype(dtype) for mode, factor in enumerate(factors) if mode != skip])
-        for weights, factors in models
-    ]
-    shapes = [tuple(len(factor) for factor in factors) for _, factors in models]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"The models are of different shapes, {shapes[0]} and {shapes[1]}.")
-    return models
-
-
-def _in_order(factors: Factors, model: Any, names: list[str], coords: list[Array]) -> Factors:
-    """Reorder a model's modes and rows, wherever it has these names and labels in another order."""
-    own_names, own_coords = fitted_labels(model, len(factors))
-    if len(factors) != len(names):
-        return factors
-    modes = [own_names.index(n) for n in names] if {*names} == {*own_names} else range(len(names))
-    places = [find(wanted, own_coords[mode]) for wanted, mode in zip(coords, modes)]
-    return [
-        factors[mode] if at is None or not len(at) else factors[mode][at]
-        for mode, at in zip(modes, places)
-    ]

@@ -21,27 +21,35 @@ def check_confidence(confidence: Any) -> None:
 
 
 def upper_limit(
-    values: Array, risk: float, freedom: Array | None = None, new_freedom: Array | None = None
+    values: Array,
+    weights: Array,
+    risk: float,
+    freedom: Array | None = None,
+    new_freedom: Array | None = None,
 ) -> Array:
     """Return a prediction limit for positive values, which a new one exceeds with chance `risk`.
 
     Student's t allows for the error of estimates from few values. Mean squares may come with their
     degrees of freedom, and new ones with fewer then get a wider limit each.
     """
-    kept = _ordinary(values)
+    kept = _ordinary(np.where(weights > 0, values, np.nan))
     if kept.sum() < 3:
         return np.array(np.inf)
-    unit, count = np.median(values[kept]), int(kept.sum())
-    values = values[kept] / unit
+    unit, count = np.median(values[kept]), float(kept.sum())
+    values, shares = values[kept] / unit, weights[kept] / weights[kept].sum()
+    count = min(count, max(1 / float(shares @ shares), 3))  # Uneven weights are worth fewer values.
     powered = values ** _POWERS[:, None]
-    variances = powered.var(axis=1, ddof=1) + np.finfo(float).tiny
+    means = powered @ shares
+    variances = (powered - means[:, None]) ** 2 @ shares * count / (count - 1) + np.finfo(
+        float
+    ).tiny
     # Box and Cox's likelihood
-    best = np.argmax(_POWERS * np.log(values).mean() - np.log(variances / _POWERS**2) / 2)
-    power, mean, variance = _POWERS[best], powered[best].mean(), variances[best]
+    best = np.argmax(_POWERS * (np.log(values) @ shares) - np.log(variances / _POWERS**2) / 2)
+    power, mean, variance = _POWERS[best], means[best], variances[best]
     if freedom is not None and new_freedom is not None:
         # The part of the variance that falls as entries are added. White noise gives
         # 2 (power mean)^2 / freedom. Uneven noise gives more, and the rest is between samples.
-        usual = np.mean(1 / freedom[kept])
+        usual = shares @ (1 / freedom[kept])
         slope = min(variance / usual, 4 * 2 * (power * mean) ** 2)
         variance = variance + slope * (1 / new_freedom - usual)
     margin = stdtrit(count - 1, 1 - risk) * np.sqrt(variance * (1 + 1 / count))

@@ -7,8 +7,10 @@ QR decomposition, and the cost does not depend on the modes' lengths.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._algebra.matrices import TINY, column_norms, unit_columns
 from .._algebra.models import hadamard
@@ -16,31 +18,62 @@ from .._memory import require
 from .._typing import Array, Factors
 
 
-def variance_from_loadings(scores: Array, factors: Factors, fitted: Sequence[int]) -> Array:
-    """Return the variances, of the shape of `scores`, for complete training data with unit noise.
+class Loadings(NamedTuple):
+    """One block's factors but the scores, such that a component has norm 1 in all blocks.
 
-    `factors` has the training samples' scores, and then unit columns. Only the `fitted` modes have
-    an error. Changes that leave the model's tensor as it is are not counted.
+    Attributes
+    ----------
+    fitted : sequence of int
+        Which of these factors have an error.
+    weight : float
+        The mean weight of the training entries, with zeros for the missing ones.
+    noise : float
+        The variance of an entry of weight 1.
     """
-    rank = scores.shape[1]
-    if not fitted:
+
+    factors: Factors
+    fitted: Sequence[int]
+    weight: float = 1.0
+    noise: float = 1.0
+
+
+def variance_from_loadings(scores: Array, training: Array, blocks: Sequence[Loadings]) -> Array:
+    """Return the variances, of the shape of `scores`, given the training samples' scores."""
+    rank, size = scores.shape[1], sum(len(block.fitted) for block in blocks)
+    if not size:
         return np.zeros(scores.shape)
-    n_bytes = 4 * factors[1].itemsize * (len(fitted) * rank**2) ** 2
+    n_bytes = 8 * training.itemsize * (size * rank**2) ** 2
     require(n_bytes, f"The covariance of the loadings at rank {rank}", "Lower the rank.")
-    triangles = [np.linalg.qr(factor).R for factor in factors[1:]]
-    products, overlaps = _derivatives(triangles, [mode - 1 for mode in fitted])
-    n_rows = len(products) // rank
+    triangles = [[np.linalg.qr(factor).R for factor in block.factors] for block in blocks]
+    grams = [hadamard([t.conj().T @ t for t in own]) for own in triangles]
+    found = [_derivatives(own, block.fitted) for own, block in zip(triangles, blocks)]
+    unit = max(block.weight for block in blocks) or 1.0
+    weights = np.array([block.weight / unit for block in blocks])
+
+    def overlaps(by_block: Array) -> Array:
+        return np.hstack([each * overlap for each, (_, overlap) in zip(by_block, found)])
 
     # The scores take up the part of a change that lies in the span of the components.
-    shifts = _pseudo_inverse(hadamard([t.conj().T @ t for t in triangles])) @ overlaps
-    amounts = unit_columns(factors[0])
-    information = products - overlaps.conj().T @ shifts
-    information *= np.tile(amounts.conj().T @ amounts, (n_rows, n_rows))
-    covariance = _pseudo_inverse(information).reshape(n_rows, rank, n_rows, rank)
+    shifts = _pseudo_inverse(np.tensordot(weights, grams, 1)) @ overlaps(weights)
+    n_rows, amounts = shifts.shape[1] // rank, unit_columns(training)
 
-    shifts = shifts.reshape(rank, n_rows, rank)
+    def left_over(by_block: Array) -> Array:
+        """Return the inner products of what the scores leave of the derivatives."""
+        crossed = shifts.conj().T @ overlaps(by_block)
+        products = block_diag(*(each * own for each, (own, _) in zip(by_block, found)))
+        inside = shifts.conj().T @ np.tensordot(by_block, grams, 1) @ shifts
+        products = products - crossed - crossed.conj().T + inside
+        return products * np.tile(amounts.conj().T @ amounts, (n_rows, n_rows))
+
+    # The blocks' weights need not suit their noise, so this is a sandwich.
+    inverse = _pseudo_inverse(left_over(weights))
+    covariance = inverse @ left_over(weights * [block.noise / unit for block in blocks]) @ inverse
+    # A component's loadings are published with norm 1, and its scores take up any change of that.
+    growth = overlaps(np.ones(len(blocks))) * np.tile(np.eye(rank), n_rows)
+    shifts = (shifts - growth).reshape(rank, n_rows, rank)
+    covariance = covariance.reshape(n_rows, rank, n_rows, rank)
     forms = np.einsum("spr,prqt,sqt->srt", shifts, covariance, shifts.conj())
-    shares = scores / (column_norms(factors[0]) + TINY)
+    shares = scores / (column_norms(training) + TINY)
     return np.abs([np.sum(shares @ form * shares.conj(), axis=1) for form in forms]).T
 
 
@@ -51,12 +84,14 @@ def _pseudo_inverse(products: Array) -> Array:
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].conj().T
 
 
-def _derivatives(factors: Factors, modes: list[int]) -> tuple[Array, Array]:
+def _derivatives(factors: Factors, modes: Sequence[int]) -> tuple[Array, Array]:
     """Return the inner products of the components' derivatives, with each other and with them.
 
     There is a derivative for each entry of the factors of `modes`, in the order of their rows.
     """
     grams, rank = [factor.conj().T @ factor for factor in factors], factors[0].shape[1]
+    if not modes:
+        return np.empty((0, 0)), np.empty((rank, 0))
 
     def block(m: int, n: int) -> Array:
         others = hadamard(grams, m, n)

@@ -4,96 +4,117 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from .. import _validation as check
-from .._estimators.parameters import unknown_columns
-from .._labels import aligned
-from .._memory import working_memory
+from .._algebra.matrices import double, unit_columns
+from .._caching import cached
+from .._fitting import driver
+from .._fitting.result import finish
+from .._models import Model, Plan, Samples
+from .._penalties import Fixed
 from .._sources.lazy import LazyTensor
-from .._sources.opening import as_array
-from .._sparse.reading import sparse_part
-from .._typing import Array, Factors
+from .._sources.stored import comes_from
+from .._sources.threads import borrowed_threads
+from .._starts.given import Given
+from .._typing import Array
 from ..exceptions import MissingDataWarning, OutlierWarning, UndeterminedWarning
+from .models import in_one_list
 
 
 class Refitter:
-    """The training data of a fitted estimator, without labels, and its settings for such data.
+    """A fitted estimator and its training data. A refit keeps the ridge and the blocks' weights."""
 
-    The samples' factor must not be fixed, since that ties the model to all of its samples.
-    """
+    def __init__(self, estimator: Any, X: Any, sample_weight: Any, entry_weight: Any) -> None:
+        # An open file cannot be sent to a worker, and a `LazyTensor` of it can.
+        is_file = comes_from(X, "h5py") or comes_from(X, "netCDF4")
+        self._estimator = estimator
+        self._input = LazyTensor(X) if is_file else X, sample_weight, entry_weight
 
-    def __init__(self, X: Any, model: Any) -> None:
-        names = model.mode_names_
-        self.samples = _indexable(aligned(X, names, model.mode_coords_))
-        self._weights, self._factors = model.weights_, model.factors_
-        bare = copy(model)
-        bare.init = None
-        self._estimator = clone(bare).set_params(verbose=0)
-        if hasattr(model, "constraints"):
-            self._estimator.set_params(
-                constraints=_numbered_constraints(model),
-                nonnegative=check.modes(model.nonnegative, "nonnegative", names),
-                alpha=getattr(model, "alpha_", model.alpha),
-            )
-        self._fixed, self._learnt = _held_modes(model), _learnt_columns(model)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_estimator": self._estimator, "_input": self._input}
 
-    def _take(self, rows: Array) -> Any:
-        """Return some samples, which may repeat."""
-        samples = self.samples
-        return [samples[row] for row in rows] if isinstance(samples, list) else samples[rows]
+    @cached
+    def model(self) -> Model:
+        """The model of all the samples."""
+        return self._estimator._model()
 
-    def resumed(self, rows: Array, seed: int) -> Any:
-        """Fit some samples, going on from the model."""
-        init = (self._weights, [self._factors[0][rows], *self._known(self._factors)[1:]])
-        # A set number of sweeps would stop near the start, whatever these samples say.
-        refine = self._estimator.refine if isinstance(self._estimator.refine, str) else "auto"
-        return self._fit(rows, init=init, n_init=1, refine=refine, random_state=seed)
-
-    def afresh(self, rows: Array, seed: int) -> Any:
-        """Fit some samples, and take nothing from the model but its fixed factors."""
-        fixed = [
-            f if mode in self._fixed else None for mode, f in enumerate(self._known(self._factors))
-        ]
-        init = (None, fixed) if self._fixed else None
-        return self._fit(rows, init=init, random_state=seed)
-
-    def _known(self, factors: Factors) -> Factors:
-        """Blank the columns of fixed modes that the model has learnt, so that each refit does."""
-        return [np.where(self._learnt.get(m, False), np.nan, f) for m, f in enumerate(factors)]
-
-    def _fit(self, rows: Array, **settings: Any) -> Any:
+    @cached
+    def samples(self) -> Samples:
+        """All the samples, which are never read themselves."""
         with quietly():
-            return clone(self._estimator).set_params(**settings).fit(self._take(rows))
+            return self.model.read(*self._input)
 
+    @property
+    def plan(self) -> Plan:
+        """The estimator's own."""
+        samples, labels = self.samples, self.samples.labels
+        described = samples.described or {
+            "mode_names_": labels.names,
+            "mode_coords_": labels.coords,
+        }
+        return self._estimator._plan(replace(samples, described=described))
 
-def fixed_modes(model: Any) -> list[int]:
-    """Return the modes whose whole factors the user has fixed, for a model in any form."""
-    return [mode for mode in _held_modes(model) if mode not in _learnt_columns(model)]
+    def resumed(self, rows: Array, seed: int) -> tuple[Model, bool]:
+        """Fit some samples, which may repeat, going on from the model. Tell if that converged."""
+        model, plan, dtype = self.model, self.plan, double(self.samples.dtype)
+        scores, by_part = model.parts[0].units[0][rows], []
+        for part, block in zip(model.parts, self.samples.blocks):
+            first, *others = block.loadings
+            by_part.append([scores, first * (model.per_score(part) * part.scale), *others])
+        sizes = model.sizes.astype(float)
+        start = Given(sizes / (sizes.max() or 1), [f.astype(dtype) for f in in_one_list(by_part)])
+        # A set number of sweeps would stop near the start, whatever these samples say.
+        refine = plan.options.refine if isinstance(plan.options.refine, str) else "auto"
+        return self._fit(plan, rows, seed, given=start, n_init=1, refine=refine)
 
+    def afresh(self, rows: Array, seed: int) -> Model:
+        """Fit some samples, and take nothing from the user's start but its fixed factors."""
+        plan, given = self.plan, None
+        fixed = [at for at, kind in plan.penalties.items() if kind.is_fixed]
+        if fixed and (given := plan.options.given) is not None:
+            factors = [f if at in fixed else None for at, f in enumerate(given.factors)]
+            factors[0] = None if factors[0] is None else factors[0][rows]
+            partial = {at: unknown for at, unknown in given.partial.items() if at in fixed}
+            given = Given(np.ones(plan.rank), factors, partial)
+        return self._fit(plan, rows, seed, given=given)[0]
 
-def _held_modes(model: Any) -> list[int]:
-    return [mode for mode, kinds in _numbered_constraints(model).items() if "fixed" in kinds]
+    def opened_for(self, model: Model) -> Samples:
+        """Open all the samples for a model that a refit has given."""
+        samples = self.samples.take(np.arange(self.samples.count))
+        blocks = [
+            replace(b, loadings=part.units[1:]) for b, part in zip(samples.blocks, model.parts)
+        ]
+        return replace(samples, blocks=blocks)
 
-
-def _learnt_columns(model: Any) -> dict[int, Array]:
-    """Mark the columns that were not known, in each fixed mode that had any."""
-    if not (modes := _held_modes(model)):
-        return {}
-    unknown = unknown_columns(model.init, model.mode_names_)
-    return {mode: unknown[mode] for mode in modes if mode in unknown}
-
-
-def _numbered_constraints(model: Any) -> dict[int, list[str]]:
-    numbered: dict[int, list[str]] = {}
-    for key, kinds in (getattr(model, "constraints", None) or {}).items():
-        mode = check.mode(key, "Each key of constraints", len(model.factors_), model.mode_names_)
-        numbered.setdefault(mode, []).extend([kinds] if isinstance(kinds, str) else kinds)
-    return numbered
+    def _fit(self, plan: Plan, rows: Array, seed: int, **options: Any) -> tuple[Model, bool]:
+        penalties = dict(plan.penalties)
+        if isinstance(known := copy(penalties.get(0)), Fixed):  # Known scores follow their samples.
+            known.columns, penalties[0] = unit_columns(known.columns[rows]), known
+        plan = replace(
+            plan,
+            options=replace(plan.options, alpha=self._estimator.alpha_, **options),
+            penalties=penalties,
+            block_scales=[part.scale for part in self.model.parts],
+        )
+        samples = self.samples.take(rows).weighted(plan.families)
+        with quietly(), borrowed_threads():
+            job, unit, scales = plan.job(samples, np.random.default_rng(seed))
+            result = finish(job, driver.fit(job))
+        found = Model.of(result, samples, unit, scales)
+        parts = [
+            replace(old, weights=new.weights, units=new.units, family=new.family, labels=b.labels)
+            for old, new, b in zip(self.model.parts, found.parts, self.samples.blocks)
+        ]
+        model = replace(found, parts=parts, penalties=self.model.penalties)
+        if samples.sample_weights is not None:  # The fit has scaled each sample by its weight.
+            weights = samples.sample_weights[:, None] / samples.sample_weights.max()
+            scales = weights ** (1 if plan.families[0].skips_zeros else 0.5)
+            model = model.with_training_scores(model.training_scores / scales)
+        return model, bool(result.fit.refined.converged)
 
 
 @contextmanager
@@ -103,15 +124,3 @@ def quietly() -> Iterator[None]:
         for kind in (ConvergenceWarning, MissingDataWarning, OutlierWarning, UndeterminedWarning):
             warnings.simplefilter("ignore", kind)
         yield
-
-
-def _indexable(X: Any) -> Any:
-    """Return data whose samples can be chosen by position. Only a small array is then copied."""
-    if isinstance(X, LazyTensor):
-        if not hasattr(X._array, "dims"):
-            return X
-        whole = LazyTensor(_indexable(X._array))  # without its labels, which would repeat
-        return whole if X._rows is None else whole[X._rows]
-    array = as_array(X) if (sparse := sparse_part(X)) is None else sparse
-    is_small = type(array) is np.ndarray and array.nbytes <= working_memory() // 8
-    return array if is_small or isinstance(array, list) else LazyTensor(array)

@@ -1,5 +1,6 @@
 """Confidence intervals for the loadings, from models of resampled samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,14 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _validation as check
 from .._algebra.models import congruence
-from .._estimators.tensor import TensorDecomposition
+from .._memory import require
+from .._models import Model, Part
 from .._typing import Array, Factors, Seed
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
 from .limits import check_confidence
-from .refitting import Refitter, fixed_modes, quietly
+from .models import is_estimator
+from .refitting import Refitter, quietly
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,9 +31,10 @@ class BootstrapResult:
     ----------
     model : fitted estimator
         The model of all the samples.
-    low, high : list of ndarray of shape (length, rank)
+    low, high : list of ndarray of shape (length, rank), or a dict of those by block
         The ends of each loading's interval, laid out like ``model.factors_``. The first is None,
-        since the samples differ between resamples. For complex loadings they bound the modulus.
+        since the samples differ between resamples. So is the second for `~sk_corap.PARAFAC2`,
+        whose loadings are third. For complex loadings they bound the modulus.
     stability : ndarray of shape (rank,)
         Each component's mean match with its partners in the resamples, from 0 to 1. Below about
         0.9, it depends on which samples were drawn, and its intervals mean little.
@@ -39,8 +43,8 @@ class BootstrapResult:
     """
 
     model: Any
-    low: list[Array | None]
-    high: list[Array | None]
+    low: Any
+    high: Any
     stability: Array
     confidence: float
 
@@ -57,16 +61,18 @@ def bootstrap(
     confidence: float = 0.95,
     n_jobs: int | None = None,
     random_state: Seed = None,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
 ) -> BootstrapResult:
     """Put confidence intervals on the loadings, by drawing the samples with replacement.
 
-    Each resample is fitted from the model of all samples, with the same ridge. Its components are
-    then matched to that model's in order and sign. The intervals assume that the samples are
-    independent, and that the rank is right and the components unique.
+    Each resample is fitted from the model of all samples, with the same ridge and the same weights
+    of any blocks. Its components are then matched to that model's in order and sign. The intervals
+    assume that the samples are independent, and that the rank is right and the components unique.
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
         Anything that `fit` takes, with more samples than components. A file is not loaded.
     estimator : estimator of this package
         Gives the rank and the other settings. A clone of it is fitted. With ``verbose=1``, a
@@ -80,6 +86,10 @@ def bootstrap(
     random_state : int, RandomState or Generator, default=None
         The seed of the resamples, and of the estimator if that has none. None leaves it to the
         estimator.
+    sample_weight : array-like of shape (n_samples,), default=None
+        As for `fit`. A sample that is drawn brings its weight, and one of weight zero never is.
+    entry_weight : array-like that broadcasts to X, or a dict of those by block, default=None
+        As for `fit`.
 
     Returns
     -------
@@ -111,61 +121,93 @@ def bootstrap(
     >>> result.low[1].shape
     (9, 2)
     """
-    if not isinstance(estimator, TensorDecomposition):
+    if not is_estimator(estimator):
         raise TypeError(f"estimator must be a CP estimator of sk_corap, got {estimator!r}.")
     n_resamples = check.integer(n_resamples, "n_resamples", 2)
     check_confidence(confidence)
-    model = clone(estimator)
-    rng = check.generator(model.random_state if random_state is None else random_state)
+    _require_room(n_resamples, 0)
+    fitted = clone(estimator)
+    rng = check.generator(fitted.random_state if random_state is None else random_state)
     seeds = rng.integers(2**32, size=n_resamples + 1).tolist()
-    if model.random_state is None and random_state is not None:
-        model.set_params(random_state=seeds[-1])
-    refitter = Refitter(X, model.fit(X))
-    n_samples, rank = model.factors_[0].shape
-    if 0 in fixed_modes(model):
-        raise ValueError("bootstrap draws the samples anew, so their factor cannot be 'fixed'.")
-    if n_samples <= rank:
+    if fitted.random_state is None and random_state is not None:
+        fitted.set_params(random_state=seeds[-1])
+    features = {key: value for key, value in fitted.get_params().items() if key == "features"}
+    # A fit for orthonormal features would not bring the components themselves to rest.
+    fitted.set_params(**dict.fromkeys(features, "scores"))
+    fitted.fit(X, sample_weight=sample_weight, entry_weight=entry_weight).set_params(**features)
+    refitter = Refitter(fitted, X, sample_weight, entry_weight)
+    model, n_samples = refitter.model, len(_drawn_from(refitter))
+    if n_samples <= model.rank:
         raise ValueError(
-            f"bootstrap needs more samples than components, but X has {n_samples} at rank {rank}."
+            f"bootstrap needs more samples than components, but X has {n_samples} at rank "
+            f"{model.rank}."
         )
-
-    is_free = not (
-        model._score_constraint
-        or any(getattr(model, name, None) for name in ("nonnegative", "constraints"))
-    )
-    if is_free and rank > 1 and sum(len(factor) > 1 for factor in model.factors_) < 3:
+    _require_room(n_resamples, sum(factor.nbytes for factor in _loadings(model)))
+    are_matrices = all(sum(len(unit) > 1 for unit in part.units) < 3 for part in model.parts)
+    if are_matrices and model.rank > 1 and not refitter.plan.penalties:
         warn(
             "The components of a matrix can be rotated without changing the fit, and the intervals "
             "do not show that. Constrain the factors, or give flat rows their sample_shape.",
             UndeterminedWarning,
         )
 
-    jobs = (delayed(_resample)(refitter, model.factors_, seed) for seed in seeds[:-1])
+    jobs = (delayed(_resample)(refitter, seed) for seed in seeds[:-1])
     with quietly():  # also here, since threads would leave each other's filters behind
         results = Parallel(n_jobs, return_as="generator")(jobs)
-        if model.verbose:
+        if fitted.verbose:
             from tqdm.auto import tqdm
 
             results = tqdm(results, "resampling", n_resamples, unit="resample")
         loadings, matches, converged = zip(*results)
     _warn_if_too_narrow(converged, confidence)
     ends = [_interval(np.array(draws), confidence, n_samples) for draws in zip(*loadings)]
-    low, high = ([None, *side] for side in zip(*ends))
-    return BootstrapResult(model, low, high, np.mean(matches, axis=0), float(confidence))
+    low, high = (_laid_out(model, side) for side in zip(*ends))
+    return BootstrapResult(fitted, low, high, np.mean(matches, axis=0), float(confidence))
 
 
-def _resample(refitter: Refitter, factors: Factors, seed: int) -> tuple[Factors, Array, bool]:
+def _require_room(n_resamples: int, n_bytes: int) -> None:
+    require(n_resamples * (3 * n_bytes + 500), f"{n_resamples} resamples", "Lower n_resamples.")
+
+
+def _drawn_from(refitter: Refitter) -> Array:
+    weights = refitter.samples.sample_weights
+    return np.arange(refitter.samples.count) if weights is None else np.flatnonzero(weights)
+
+
+def _shared(part: Part) -> Factors:
+    """Return the factors of a part that all samples share."""
+    return part.units[2 if part.profiles else 1 :]
+
+
+def _loadings(model: Model) -> Factors:
+    return [factor for part in model.parts for factor in _shared(part)]
+
+
+def _laid_out(model: Model, loadings: Sequence[Array]) -> Any:
+    """Undo `_loadings`, with None for the modes that belong to the samples."""
+    rest = iter(loadings)
+    by_name = {
+        part.name: [None] * (len(part.units) - len(own)) + [next(rest) for _ in own]
+        for part, own in zip(model.parts, map(_shared, model.parts))
+    }
+    return by_name.get("", by_name)
+
+
+def _resample(refitter: Refitter, seed: int) -> tuple[Factors, Array, bool]:
     """Return one resample's matched loadings, their matches, and whether the fit converged."""
-    n_samples = len(factors[0])
-    rows = np.sort(np.random.default_rng(seed).integers(n_samples, size=n_samples))
-    fitted = refitter.resumed(rows, seed)
+    model, pool = refitter.model, _drawn_from(refitter)
+    rows = pool[np.sort(np.random.default_rng(seed).integers(len(pool), size=len(pool)))]
+    other, converged = refitter.resumed(rows, seed)
     # The scores count too: components that share their loadings can trade their scores freely.
-    cosines = np.abs(congruence([factors[0][rows], *factors[1:]], fitted.factors_))
+    cosines = np.abs(congruence([model.parts[0].units[0][rows]], other.parts[0].units[:1]))
+    cosines *= sum(
+        np.outer(model.per_score(ours) * ours.scale, other.per_score(theirs) * theirs.scale)
+        * np.abs(congruence(_shared(ours), _shared(theirs)))
+        for ours, theirs in zip(model.parts, other.parts)
+    )
     pairs = linear_sum_assignment(cosines, maximize=True)
-    loadings = [
-        _turned(theirs[:, pairs[1]], ours) for ours, theirs in zip(factors[1:], fitted.factors_[1:])
-    ]
-    return loadings, np.minimum(cosines[pairs], 1), bool(fitted.converged_)
+    loadings = [_turned(b[:, pairs[1]], a) for a, b in zip(_loadings(model), _loadings(other))]
+    return loadings, np.minimum(cosines[pairs], 1), converged
 
 
 def _turned(columns: Array, towards: Array) -> Array:

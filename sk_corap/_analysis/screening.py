@@ -1,5 +1,6 @@
 """Judge samples by their residual and their leverage."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._labels.outputs import labels_extra
-from .._tensorly import unpack
-from .._typing import Array, Factors
+from .._models import Part
+from .._typing import Array
 from .._warnings import listed
 from .limits import upper_limit
 from .samples import SampleFits
@@ -22,7 +23,7 @@ class Screening:
     ----------
     residual, residual_limit : ndarray of shape (n_samples,)
         Each sample's sum of squared residuals, and its limit. A sample above it holds something
-        that the components do not describe.
+        that the components do not describe. For counts and other likelihoods, it is the deviance.
     leverage : ndarray of shape (n_samples,)
         How far each sample's scores lie from zero, against those of the reference samples.
     leverage_limit : float
@@ -59,48 +60,118 @@ class Screening:
         )
 
 
-def screen(fits: SampleFits, known: SampleFits, model: Any, confidence: float) -> Screening:
+@dataclass(frozen=True)
+class Statistics:
+    """What screening needs of some samples. The tables have a column for each of a model's parts.
+
+    Attributes
+    ----------
+    residuals, n_observed, n_parameters : ndarray of shape (n_samples, n_parts)
+        Each sample's weighted loss, its entries, and how many of its own parameters they fit.
+    n_loadings : ndarray of shape (n_parts,)
+        The free loadings of one component.
+    weights : ndarray of shape (n_samples,)
+        How often each sample counts.
+    """
+
+    scores: Array
+    residuals: Array
+    n_observed: Array
+    n_parameters: Array
+    n_loadings: Array
+    weights: Array
+    are_training: bool
+    index: Any
+
+    @classmethod
+    def of(cls, fits: SampleFits) -> "Statistics":
+        """Read the samples' residuals."""
+        losses = [fits.in_units_of_data(b, b.sums(b.measures.loss)) for b in fits.blocks]
+        return cls(
+            fits.scores * fits.unit,
+            fits.by_part(np.maximum(losses, 0)),
+            fits.by_part([block.n_observed for block in fits.blocks]),
+            fits.by_part(fits.n_parameters.T),
+            n_loadings(fits.model.parts),
+            fits.weights,
+            fits.are_training,
+            fits.samples.index,
+        )
+
+    def leverage(self, scores: Array) -> Array:
+        """Return the leverage of any scores, against these samples'."""
+        return hat(scores, self.scores * np.sqrt(self.weights)[:, None])
+
+
+def screen(given: Statistics, known: Statistics, confidence: float) -> Screening:
     """Set the limits from the `known` samples, and apply them to others or to the same."""
-    risk = 1 - confidence**0.5
-    same = are_same(fits, known)
-    leverage, own = hat(fits.scores, known.scores), hat(known.scores, known.scores)
+    risk, same, own = 1 - confidence**0.5, are_same(given, known), known.leverage(known.scores)
     # Left out of the reference, a sample would have this leverage, as a new one does.
-    limit = float(upper_limit(own / np.where(own < 1 - 1e-9, 1 - own, np.nan), risk))
+    rest = 1 - own * known.weights
+    left_out = own / np.where(rest > 1e-9, rest, np.nan)
+    limit = float(upper_limit(left_out, known.weights, risk))
+    leverage = own / (own + rest) if same else known.leverage(given.scores)
     if same and np.isfinite(limit):
         limit /= 1 + limit
 
-    factors = unpack(model)[1]
-    ours = degrees_of_freedom(known, known, factors, -own)
-    theirs = ours if same else degrees_of_freedom(fits, known, factors, leverage)
-    limits = theirs * upper_limit(known.residuals / ours, risk, ours, theirs)
+    ours = degrees_of_freedom(known, known, np.where(known.weights > 0, rest - 1, own))
+    theirs = ours if same else degrees_of_freedom(given, known, leverage)
+    levels = _noise_levels(known, ours)
+    (our_size, our_freedom), (size, freedom) = _pooled(ours, levels), _pooled(theirs, levels)
+    mean_squares = known.residuals.sum(axis=1) / our_size
+    limits = size * upper_limit(mean_squares, known.weights, risk, our_freedom, freedom)
     # What is fitted to single precision has no residual worth a flag.
-    sq_norms = np.sum(np.abs(fits.scores) ** 2, axis=1)
+    sq_norms = np.sum(np.abs(given.scores) ** 2, axis=1)
     limits = np.maximum(np.where(np.isnan(limits), np.inf, limits), 1e-12 * sq_norms)
-    labels = np.arange(len(leverage)) if fits.index is None else fits.index
-    return Screening(fits.residuals, limits, leverage, limit, labels, float(confidence))
+    labels = np.arange(len(leverage)) if given.index is None else given.index
+    residuals = given.residuals.sum(axis=1)
+    return Screening(residuals, limits, leverage, limit, labels, float(confidence))
 
 
-def are_same(fits: SampleFits, known: SampleFits) -> bool:
+def are_same(given: Statistics, known: Statistics) -> bool:
     """Tell whether these are the same samples. Another memory layout changes the rounding."""
-    if fits.scores.shape != known.scores.shape:
+    if given.scores.shape != known.scores.shape:
         return False
-    return bool(np.abs(fits.scores - known.scores).max() <= 1e-9 * np.abs(known.scores).max())
+    return bool(np.abs(given.scores - known.scores).max() <= 1e-9 * np.abs(known.scores).max())
 
 
-def degrees_of_freedom(
-    samples: SampleFits, known: SampleFits, factors: Factors, leverage: Array
-) -> Array:
-    """Return how many variances of the noise each sample's residual holds, or NaN for none.
+def n_loadings(parts: Sequence[Part]) -> Array:
+    """Count the free loadings of one component in each part."""
+    shapes = [[len(unit) for unit in part.units[1:]] for part in parts]
+    rank = len(parts[0].weights)
+    return np.array([min(sum(own) - len(own), max(prod(own) - rank, 0)) for own in shapes])
+
+
+def degrees_of_freedom(samples: Statistics, known: Statistics, leverage: Array) -> Array:
+    """Return how many variances of the noise each sample's residual holds in each part.
 
     If the `known` samples are the training ones, the loadings fitted some of their noise, and add
     that error to new samples. Each sample's part goes by its `leverage`, which is to be given as
     negative for a training sample.
     """
-    lengths, rank = [len(factor) for factor in factors[1:]], factors[0].shape[1]
-    spent = min(sum(lengths) - len(lengths), prod(lengths) - rank) * known.are_training
-    usual = max(known.n_observed.mean(), 1)
-    free = samples.n_observed - rank + spent * leverage * samples.n_observed / usual
-    return np.where((samples.n_observed > rank) & (free > 0.1), free, np.nan)
+    usual = np.maximum(np.average(known.n_observed, 0, known.weights), 1)
+    spent = known.n_loadings * known.are_training * leverage[:, None] * samples.n_observed / usual
+    left = samples.n_observed - samples.n_parameters
+    return np.where((left > 1e-6) & (left + spent > 0.1), left + spent, 0)
+
+
+def _noise_levels(known: Statistics, freedom: Array) -> Array:
+    """Return each part's typical mean square, as a share of the largest."""
+    levels = np.zeros(freedom.shape[1])
+    for at, (residuals, own) in enumerate(zip(known.residuals.T, freedom.T)):
+        if (usable := (own > 0) & (known.weights > 0)).any():
+            levels[at] = np.median(residuals[usable] / own[usable])
+    return levels / levels.max() if 0 < levels.max() < np.inf else np.ones(len(levels))
+
+
+def _pooled(freedom: Array, levels: Array) -> tuple[Array, Array]:
+    """Return each sample's expected residual and its degrees of freedom, by Satterthwaite's rule.
+
+    Both are NaN where nothing is left to go by.
+    """
+    size = freedom @ levels
+    size = np.where(size > 0, size, np.nan)
+    return size, size**2 / (freedom @ levels**2)
 
 
 def hat(scores: Array, known: Array) -> Array:

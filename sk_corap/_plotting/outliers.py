@@ -6,12 +6,8 @@ import numpy as np
 
 from .. import _validation as check
 from .._analysis.limits import check_confidence
-from .._analysis.samples import fit_samples
-from .._analysis.screening import Screening, hat
-from .._analysis.trimming import screen_against
-from .._labels import fitted_labels
-from .._labels.matching import plain
-from .._tensorly import unpack
+from .._analysis.screening import Screening, Statistics, hat
+from .._analysis.trimming import ToScreen
 from .._typing import Array
 from .canvas import ALARM, Condition, add_notes, panels, printed
 
@@ -27,6 +23,9 @@ def plot_outliers(
     confidence: float = 0.99,
     color_by: Any = None,
     n_labels: int = 3,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
+    reference_entry_weight: Any = None,
     ax: Any = None,
 ) -> "Axes":
     """Draw each sample's residual against its leverage, and ring those beyond a control limit.
@@ -35,9 +34,9 @@ def plot_outliers(
     ----------
     model : fitted estimator or CP model
         The components.
-    X : array-like of shape (n_samples, J, K, ...)
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
         The training data, or new samples.
-    reference : array-like of shape (n_reference, J, K, ...), default=None
+    reference : data of the same kind, default=None
         The samples that set the limits, as in `~sk_corap.metrics.screen_samples`. New samples are
         drawn without limits if it is None.
     confidence : float, default=0.99
@@ -46,6 +45,8 @@ def plot_outliers(
         A condition that colours the samples. A Series or a mapping is looked up by their labels.
     n_labels : int, default=3
         How many of the highest samples to name, along each axis.
+    sample_weight, entry_weight, reference_entry_weight : array-like, default=None
+        As for `~sk_corap.metrics.screen_samples`.
     ax : Axes, default=None
         Where to draw.
 
@@ -64,17 +65,15 @@ def plot_outliers(
     """
     n_labels = check.integer(n_labels, "n_labels", 0)
     check_confidence(confidence)
-    weights, factors = unpack(model)
-    fits = fit_samples(X, model)
-    labels = np.empty(0) if fits.index is None else plain(fits.index)
-    if fits.index is None and fits.are_training:
-        labels = fitted_labels(model, len(factors))[1][0]
+    given = ToScreen(X, reference, sample_weight, entry_weight, reference_entry_weight)
+    fits = given.fitted_to(model)
+    labels = fits.labels
     condition = None if color_by is None else Condition(color_by, labels, len(fits.scores))
     screening = None
     if reference is not None or fits.are_training:
-        screening = screen_against(X, fits, reference, model, confidence)
-    x = screening.leverage if screening else hat(fits.scores, factors[0] * weights)
-    y = screening.residual if screening else fits.residuals
+        screening = given.screened(fits, model, confidence)
+    x = screening.leverage if screening else hat(fits.scores, fits.training_scores)
+    y = screening.residual if screening else Statistics.of(fits).residuals.sum(axis=1)
 
     (panel,) = panels(ax, 1, [4.5], 4.4)
     if condition:
@@ -86,14 +85,15 @@ def plot_outliers(
         text = printed(labels[at] if len(labels) else at)
         offset = (5, -10 if turn % 2 else 4)  # neighbours take turns, so their names stay apart
         panel.annotate(text, (x[at], y[at]), offset, textcoords="offset points", fontsize=8)
-    panel.set(xlabel="leverage", ylabel="sum of squared residuals")
+    are_squares = all(part.family.reported.is_quadratic for part in fits.model.parts)
+    panel.set(xlabel="leverage", ylabel="sum of squared residuals" if are_squares else "deviance")
     for values, set_scale in ((x, panel.set_xscale), (y, panel.set_yscale)):
         if values.min() > 0 and values.max() > 30 * np.median(values):
             set_scale("log")  # or one gross outlier squeezes all others into a corner
     panel.margins(0.12)
     note = "New samples: pass reference= for control limits"
     if screening:
-        note = _draw_limits(panel, screening, fits.n_observed)
+        note = _draw_limits(panel, screening, sum(b.n_observed for b in fits.blocks))
     add_notes(panel, model, [note], whole_figure=ax is None)
     return panel
 

@@ -1,5 +1,6 @@
 """The mean sample, and the spread of each slice about it, from two reads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,6 +11,9 @@ from .._typing import Array
 from .decoding import Decoder, zero_where_not
 from .protocol import ALL, Pieces, Source, Task, Where
 from .scan import checked
+
+#: Gives the finite weights of a block, from the block and its place.
+Weigh = Callable[[Array, Where], Array]
 
 
 @dataclass(frozen=True)
@@ -31,24 +35,26 @@ class Moments:
     size: Array
 
 
-def moments(source: Source, mode: int | None, center: bool) -> Moments:
+def moments(source: Source, mode: int | None, center: bool, weigh: Weigh | None = None) -> Moments:
     """Measure the slices of `mode`, or the whole tensor as one slice. Inf is refused."""
     n_samples, sample = source.shape[0], source.shape[1:]
     others = tuple(axis for axis in range(len(sample)) if axis + 1 != mode)
     decoder = Decoder(double(source.dtype if source.dtype.kind == "c" else np.dtype(float)))
-    shapes = dict.fromkeys(("shares", "sizes", "n_holes", "errors", "squares"), sample)
+    shapes = dict.fromkeys(("shares", "sizes", "all", "holes", "errors", "squares"), sample)
 
-    first = Task(partial(_shares, n_samples=n_samples), shapes, (0,))
-    sums = source.fold(checked(source.shape, decoder, first, _holes))
-    counts = n_samples - sums.get("n_holes", np.zeros(sample))
-    slice_counts = np.maximum(counts.sum(axis=others, keepdims=True), 1)
-    counts = np.maximum(counts, 1)
+    first = Task(partial(_shares, n_samples=n_samples, weigh=weigh), shapes, (0,))
+    sums = source.fold(checked(source.shape, decoder, first, partial(_holes, weigh=weigh)))
+    every = sums.get("all", n_samples)
+    counts = every - sums.get("holes", np.zeros(sample))
+    counts = np.where(counts > 1e-13 * every, counts, 0)  # Less is the rounding of weights.
+    slice_counts = counts.sum(axis=others, keepdims=True)
+    counts, slice_counts = (np.where(each > 0, each, 1) for each in (counts, slice_counts))
     mean = sums["shares"] * (n_samples / counts) * center
     size = (sums["sizes"] * (n_samples / slice_counts)).sum(axis=others, keepdims=True)
     size[size == 0] = 1
 
     # In units of each slice's size, no square overflows or vanishes.
-    kernel = partial(_deviations, decoder=decoder, mean=mean / size, size=size)
+    kernel = partial(_deviations, decoder=decoder, mean=mean / size, size=size, weigh=weigh)
     sums = source.fold(Task(kernel, shapes, (0,)))
     # The deviations' own mean is the rounding error of the first read, which a constant slice
     # must not show as its spread.
@@ -63,19 +69,26 @@ def part_of(array: Array, where: Where) -> Array:
     return array[tuple(ALL if n == 1 else index for n, index in zip(array.shape, where[1:]))]
 
 
-def _shares(block: Array, where: Where, n_samples: int) -> Pieces:
-    shares = block / n_samples  # so that their sum cannot overflow
+def _shares(block: Array, where: Where, n_samples: int, weigh: Weigh | None) -> Pieces:
+    shares, pieces = block / n_samples, {}  # so that their sum cannot overflow
+    if weigh is not None:
+        weights = np.broadcast_to(weigh(block, where), block.shape)
+        shares, pieces = shares * weights, {"all": (where[1:], weights.sum(axis=0))}
     sizes = np.abs(shares).sum(axis=0)
-    return {"shares": (where[1:], shares.sum(axis=0)), "sizes": (where[1:], sizes)}
+    return pieces | {"shares": (where[1:], shares.sum(axis=0)), "sizes": (where[1:], sizes)}
 
 
-def _holes(missing: Array, where: Where) -> Pieces:
-    return {"n_holes": (where[1:], missing.sum(axis=0))}
+def _holes(missing: Array, where: Where, weigh: Weigh | None) -> Pieces:
+    weighed = missing if weigh is None else missing * weigh(missing, where)
+    return {"holes": (where[1:], weighed.sum(axis=0))}
 
 
-def _deviations(raw: Array, where: Where, decoder: Decoder, mean: Array, size: Array) -> Pieces:
+def _deviations(
+    raw: Array, where: Where, decoder: Decoder, mean: Array, size: Array, weigh: Weigh | None
+) -> Pieces:
     rest = decoder.numbers(raw) / part_of(size, where)
     rest -= part_of(mean, where)
     rest = zero_where_not(rest == rest, rest)
-    squares = (rest * rest.conj()).real.sum(axis=0)
-    return {"errors": (where[1:], rest.sum(axis=0)), "squares": (where[1:], squares)}
+    weighed = rest if weigh is None else rest * weigh(rest, where)
+    squares = (weighed * rest.conj()).real.sum(axis=0)
+    return {"errors": (where[1:], weighed.sum(axis=0)), "squares": (where[1:], squares)}

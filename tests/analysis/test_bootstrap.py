@@ -119,8 +119,13 @@ def test_what_cannot_be_resampled_is_refused():
         quick(X_SMALL, confidence=95)
     with pytest.raises(ValueError, match="more samples than components"):
         quick(X_SMALL[:2])
-    with pytest.raises(ValueError, match="cannot be 'fixed'"):
-        quick(X_SMALL, CoRAPCPD(2, init=low_rank((14, 6, 5), 2)[1], constraints={0: "fixed"}))
+
+
+def test_known_scores_are_drawn_with_their_samples():
+    truth = low_rank((14, 6, 5), 2)[1]
+    result = quick(X_SMALL, CoRAPCPD(2, init=truth, constraints={0: "fixed"}))
+    assert covered(result, truth) > 0.6
+    assert result.stability.min() > 0.98
 
 
 def test_the_plot_draws_bands_on_lines_and_whiskers_on_bars():

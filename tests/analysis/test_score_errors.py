@@ -6,8 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from oracles import dense, design, draw, low_rank, punch
 
-from sk_corap import CoRAPCPD, PoissonCPD
-from sk_corap._analysis.propagation import variance_from_loadings
+from sk_corap import CoRAPCPD
+from sk_corap._analysis.propagation import Loadings, variance_from_loadings
 from sk_corap.metrics import score_errors
 
 
@@ -43,7 +43,9 @@ def test_the_variances_are_those_of_the_whole_jacobian(shape, dtype, rng):
                 columns.append(design([column[:, None] for column in changed])[:, 0])
     whole = np.sum(np.abs(np.linalg.pinv(np.transpose(columns))) ** 2, axis=1)
     own = np.sum(np.abs(np.linalg.pinv(design(factors[1:]))) ** 2, axis=1)
-    passed_on = variance_from_loadings(factors[0], factors, range(1, len(shape)))
+    passed_on = variance_from_loadings(
+        factors[0], factors[0], [Loadings(factors[1:], range(len(shape) - 1))]
+    )
     assert_allclose(own + passed_on, whole[: 3 * shape[0]].reshape(3, -1).T, rtol=1e-6)
 
 
@@ -74,8 +76,3 @@ def test_absent_labels_count_as_holes():
     X = X.assign_coords(nm=np.arange(7))
     model, new = CoRAPCPD(2, random_state=0).fit(X), X[:2]
     assert_allclose(score_errors(new[:, :3], model), score_errors(new.where(new.nm < 3), model))
-
-
-def test_counts_are_refused():
-    with pytest.raises(TypeError, match="least-squares"):
-        score_errors(np.ones((3, 3, 3)), PoissonCPD(1))
