@@ -6,6 +6,7 @@ from ._estimators.blocks import Blocks
 from ._estimators.corap import CoRAPCPD
 from ._estimators.coupled import CoupledCPD
 from ._estimators.coupled_cpd import CoupledCPDResult, coupled_cpd
+from ._estimators.npls import NPLSClassifier, NPLSRegressor
 from ._estimators.parafac2 import PARAFAC2
 from ._estimators.poisson import PoissonCPD
 from ._sources.lazy import LazyTensor
@@ -22,6 +23,8 @@ __all__ = [
     "CoupledCPDResult",
     "DirectCPD",
     "LazyTensor",
+    "NPLSClassifier",
+    "NPLSRegressor",
     "PoissonCPD",
     "constraints",
     "coupled_cpd",
@@ -44,6 +47,8 @@ for _public in (
     CoupledCPDResult,
     DirectCPD,
     LazyTensor,
+    NPLSClassifier,
+    NPLSRegressor,
     PoissonCPD,
 ):
     _public.__module__ = __name__

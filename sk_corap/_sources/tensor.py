@@ -22,6 +22,7 @@ from .mapped import MappedSource
 from .protocol import Kernel, Outputs, Pieces, Source, Task, Where
 from .samples import SAMPLE_SUMS, sample_task
 from .scan import Scan, checked, scan
+from .sums import minus_sample, sums_task
 from .weights import Weights, hidden, scaled
 
 Bases = Mapping[int, Array]  # for some modes, a (length, new length) matrix
@@ -105,6 +106,23 @@ class Tensor:
         task = checked(self.shape, self.decoder, *sample_task(self.shape, self.dtype, factors))
         like = np.empty(factors[0].shape[1], self.dtype)
         return self.source.map_samples(task, SAMPLE_SUMS, finish, like)
+
+    def sum_samples(self, columns: Array) -> tuple[Array, Array | None]:
+        """Sum the samples with each column as their weights: shape (n_columns, J, K, ...).
+
+        Also return the same sums of the holes' mask, if there are holes. It needs no scan.
+        """
+        outputs = self.source.fold(sums_task(self.shape, self.decoder, columns))
+        return outputs["sums"], outputs.get("holes")
+
+    def centred_products(self, mean: Array, factors: Factors) -> tuple[Array, Array | None]:
+        """Return the "products" and any "holes" of `scan_samples`, for the samples minus `mean`.
+
+        NaN in the mean makes a hole in every sample. It needs no scan.
+        """
+        source = MappedSource(self.source, partial(minus_sample, mean))
+        sums = Tensor(source, Decoder(mean.dtype, may_rescale=False)).scan_samples(factors)
+        return sums["products"], sums.get("holes")
 
     def with_weights(self, weights: Weights) -> "Tensor":
         """View a tensor that has not been scanned with these weights, and holes at their zeros.

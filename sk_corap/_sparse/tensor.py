@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._algebra.dense import reconstruct, sq_norm
+from .._algebra.dense import partial_mttkrp, reconstruct, sq_norm
 from .._algebra.matrices import double, times_gram
 from .._algebra.models import gram, hadamard
 from .._caching import cached
@@ -20,6 +20,7 @@ from .._sources.tensor import Bases, Buckets, Tensor, projected_shape
 from .._sources.weights import Weights
 from .._typing import Array, Factors, Modes, Shape
 from .sources import Block, EntrySource, SparseSource
+from .sums import sample_sums
 
 _SAFE = (1e-18, 1e26)  # sums of squares that leave room for Gram matrices in single precision
 _ZERO_EXPONENT = 1100  # where 2**0 is counted in the histogram of binary exponents
@@ -75,6 +76,21 @@ class SparseTensor(Tensor):
         task = self._mttkrp_task([factors[0][:0], *factors], 0)
         like = np.empty(factors[0].shape[1], self.dtype)
         return self.source.map_samples(task, ("products",), finish, like)
+
+    def sum_samples(self, columns: Array) -> tuple[Array, None]:
+        """Sum the samples with each column as their weights, into dense arrays."""
+        shapes = {"sums": (columns.shape[1], *self.shape[1:])}
+        return self.fold(partial(sample_sums, columns), shapes)["sums"], None
+
+    def centred_products(self, mean: Array, factors: Factors) -> tuple[Array, None]:
+        """Return the products of the samples minus `mean`, which is contracted on its own."""
+        if np.isnan(mean).any():
+            raise ValueError(
+                "The model has entries that no training sample had, and a sparse X cannot leave "
+                "those out. Pass a dense array."
+            )
+        factors = [factors[0][:0], *factors]
+        return self.mttkrp(factors, 0) - partial_mttkrp(mean[None], factors, (0,)).T, None
 
     def with_weights(self, weights: Weights) -> "SparseTensor":
         """View entries that have not been scanned with these weights: see `WeightedEntries`."""

@@ -1,0 +1,460 @@
+"""The estimators whose components use the target."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.base import (
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    MultiOutputMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _validation as check
+from .._callbacks import CallbackSupportMixin, reported
+from .._labels import as_output, sample_index
+from .._labels.matching import plain
+from .._labels.naming import Labels
+from .._memory import require
+from .._npls.components import Components, grow
+from .._npls.linear import Linear, discriminants, in_sample_space, least_squares
+from .._npls.scores import read_scores, warn_if_shrunk
+from .._refusals import Declared, Need, refuse_conflicts
+from .._sources.decoding import in_units_of_data
+from .._sources.tensor import Tensor
+from .._sources.threads import borrowed_threads
+from .._storage import Versioned
+from .._typing import Array, Shape
+from .._warnings import warn
+from ..exceptions import WeakComponentWarning
+from .inputs import describe_input, open_like, open_tensor
+from .targets import in_order, read_classes, read_numbers
+from .weights import sample_weights
+
+#: The mean sample is taken from every entry that is observed.
+NPLS = Declared("N-PLS", (Need.ZEROS_OR_ARRAY,))
+
+
+class BaseNPLS(
+    CallbackSupportMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
+):
+    """A subclass turns `y` into columns of numbers, and fits a linear model to the scores."""
+
+    rank: int
+    sample_shape: Shape | None
+    factors_: list[Array]
+    mean_: Array
+    mode_names_: list[str]
+    mode_coords_: list[Array]
+    _slopes: Array
+    _offsets: Array
+    #: Whether `y` was one vector of numbers, so that the results have no axis for the targets.
+    _has_one_target = False
+    _metric: Any
+
+    def __init__(self, rank: int = 2, *, sample_shape: Shape | None = None) -> None:
+        self._keep(locals())
+
+    @abstractmethod
+    def _targets(self, y: Any, counts: Array) -> Array:
+        """Check and note `y`, and return its columns. `counts` marks the samples with weight."""
+
+    @abstractmethod
+    def _linear(self, scores: Array, targets: Array, shares: Array) -> Linear:
+        """Fit the model that turns scores into outputs."""
+
+    @abstractmethod
+    def predict(self, X: Any) -> Array:
+        """Return the target of each sample."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Find the components that covary most with the target, in two reads of X for each.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            Real numbers, in memory, sparse, in a file or in Dask. NaN and masked entries are
+            missing. It is never changed or copied.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets, none of them missing. A classifier takes one label for each sample. If the
+            samples have labels in both `X` and `y`, they are matched by those.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts. A sample of weight zero has no say, but gets scores.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, an earlier model stays whole.
+        """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model, and return the scores that the fit has found.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            As for `fit`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            As for `fit`.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            The same as `fit` and then `transform`.
+        """
+        dtype = self._fit(X, y, sample_weight)
+        return as_output(self, in_units_of_data(self.factors_[0], 0, dtype), sample_index(X))
+
+    def transform(self, X: Any) -> Any:
+        """Score each sample on its own observed entries, in one read.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            Samples like those seen in `fit`. If both have labels, modes are matched by name and
+            slices by label.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            How much each component describes of what the mean and the earlier ones have left.
+        """
+        scores, dtype = self._scores(X)
+        return as_output(self, in_units_of_data(scores, 0, dtype), sample_index(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Measure the predictions for some samples.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The true targets, which are matched with the samples as in `fit`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts.
+
+        Returns
+        -------
+        score : float
+            A regressor's coefficient of determination (R²), or a classifier's accuracy.
+        """
+        tensor, labels = self._open_like(X)
+        weights = sample_weights(sample_weight, tensor.shape[0], labels)
+        return float(self._metric(in_order(y, labels), self.predict(X), sample_weight=weights))
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> np.dtype:
+        """Fit and store a model, and return the precision of `X`."""
+        rank = check.integer(self.rank, "rank", 1)
+        with (
+            reported(self, X, y, rank, sample_weight=sample_weight) as tasks,
+            self._draft() as draft,
+            borrowed_threads(),
+        ):
+            tensor = open_tensor(X, self.sample_shape)
+            dtype = _prepare(tensor)
+            draft.__dict__.update(describe_input(X, tensor))
+            labels = Labels(draft.mode_names_, draft.mode_coords_)
+            shares = _shares(sample_weights(sample_weight, tensor.shape[0], labels), tensor)
+            targets = draft._targets(in_order(y, labels), shares > 0)
+            _require_room(tensor.shape[1:], targets.shape[1])
+
+            models = grow(tensor, targets, shares)
+            found = next(models)
+            for _ in range(rank):
+                tasks.begin("component")
+                if (grown := next(models, None)) is None:
+                    _warn_of_surplus(found.rank, rank)
+                    found = found.padded(rank)
+                    break
+                found = grown
+                tasks.snapshot = partial(draft._attributes, found, targets, shares)
+                if tasks.end():
+                    break
+            warn_if_shrunk(
+                found.scores.shares[shares > 0], labels.of_samples(np.flatnonzero(shares))
+            )
+            draft.__dict__.update(draft._attributes(found, targets, shares))
+        return dtype
+
+    def _attributes(self, found: Components, targets: Array, shares: Array) -> dict[str, Any]:
+        """Return all the attributes of a fitted estimator with these components."""
+        linear = self._linear(found.scores.values, targets, shares)
+        coef, intercept = in_sample_space(linear, found.mean, found.loadings)
+        return vars(self) | {
+            "factors_": [found.scores.values, *found.loadings],
+            "mean_": found.mean,
+            "coef_": coef[0] if self._has_one_target else coef,
+            "intercept_": float(intercept[0]) if self._has_one_target else intercept,
+            "_slopes": linear.slopes,
+            "_offsets": linear.offsets,
+        }
+
+    def _open_like(self, X: Any) -> tuple[Tensor, Labels]:
+        """Open new samples in the order of the fit's labels. Also return what to call them."""
+        check_is_fitted(self)
+        opened = open_like(self, X, reorder_data=True)
+        own = plain(() if opened.index is None else opened.index)
+        return opened.tensor, Labels(self.mode_names_, [own, *opened.coords[1:]])
+
+    def _scores(self, X: Any) -> tuple[Array, np.dtype]:
+        """Return the scores in double precision, and the precision of `X`."""
+        tensor, labels = self._open_like(X)
+        dtype = _prepare(tensor)
+        with borrowed_threads():
+            scores = read_scores(tensor, self.mean_, self.factors_[1:])
+        warn_if_shrunk(scores.shares, labels)
+        return scores.values, dtype
+
+    def _outputs(self, X: Any) -> Array:
+        scores, _ = self._scores(X)
+        return Linear(self._slopes, self._offsets)(scores)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.factors_[0].shape[1]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class NPLSRegressor(MultiOutputMixin, RegressorMixin, BaseNPLS):
+    """Regression by multiway partial least squares (N-PLS, Bro 1996).
+
+    Each component has one vector of weights for each mode, chosen so that its scores covary most
+    with what the earlier components have left of the targets. X and y are centred, and not scaled.
+    A matrix gets the predictions of ``PLSRegression(scale=False)``.
+
+    Parameters
+    ----------
+    rank : int, default=2
+        The number of components. Choose it by cross-validation.
+    sample_shape : tuple of int, default=None
+        Read the rows of 2-D input as tensors of this shape, in C order.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (J, K, ...) or (n_targets, J, K, ...)
+        The prediction for a complete sample is the sum of its entries times these, plus
+        `intercept_`. There is an axis for the targets if `y` had one.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The prediction for a sample of zeros.
+    factors_ : list of ndarray of shape (length, rank)
+        The scores of the training samples, and then the weights of each other mode. The weights
+        are unit columns, whose largest entry is positive.
+    mean_ : ndarray of shape (J, K, ...)
+        The mean sample. It is NaN where no sample was observed, and those entries are never used.
+    mode_names_ : list of str
+        The names of the modes: an xarray's dimensions, or "mode 0", "mode 1", ...
+    mode_coords_ : list of ndarray
+        The labels along each mode. An array is empty where the input had none.
+    n_features_in_ : int
+        The length of axis 1 of the input.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names, if the input was a data frame with string names.
+    format_version_ : int
+        The version of the stored form, which later releases can open.
+
+    See Also
+    --------
+    NPLSClassifier : The same components, for classes.
+    CoRAPCPD : Components that describe X, whatever the target.
+
+    Examples
+    --------
+    >>> from sk_corap import NPLSRegressor
+    >>> from sk_corap.datasets import make_noisy_cp
+    >>> X, truth = make_noisy_cp((100, 20, 10), rank=3, noise=0.1, random_state=0)
+    >>> y = truth.factors[0][:, 0]
+    >>> model = NPLSRegressor(rank=3).fit(X[:70], y[:70])
+    >>> model.coef_.shape, round(model.score(X[70:], y[70:]), 2)
+    ((20, 10), 1.0)
+    """
+
+    score, _metric = BaseNPLS.score, staticmethod(r2_score)
+
+    def predict(self, X: Any) -> Array:
+        """Predict the targets from each sample's scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            With as many axes as the `y` of the fit.
+        """
+        outputs = self._outputs(X)
+        return outputs[:, 0] if self._has_one_target else outputs
+
+    def _targets(self, y: Any, counts: Array) -> Array:
+        targets = read_numbers(y, counts)
+        self._has_one_target = targets.ndim == 1
+        return targets.reshape(len(targets), -1)
+
+    def _linear(self, scores: Array, targets: Array, shares: Array) -> Linear:
+        return least_squares(scores, targets, shares)
+
+
+class NPLSClassifier(ClassifierMixin, BaseNPLS):
+    """Classification by multiway partial least squares (N-PLS) and linear discriminant analysis.
+
+    The components are those of `NPLSRegressor`, with a column of ones and zeros for each class as
+    the targets. The classes' scores are then taken to be Gaussian, with one covariance for all.
+
+    Parameters
+    ----------
+    rank : int, default=2
+        The number of components. Choose it by cross-validation.
+    sample_shape : tuple of int, default=None
+        Read the rows of 2-D input as tensors of this shape, in C order.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels of the classes, sorted.
+    coef_ : ndarray of shape (n_classes, J, K, ...), or (1, J, K, ...) for two classes
+        The decision function of a complete sample is the sum of its entries times these, plus
+        `intercept_`.
+    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
+        The decision function of a sample of zeros.
+    factors_ : list of ndarray of shape (length, rank)
+        The scores of the training samples, and then the weights of each other mode. The weights
+        are unit columns, whose largest entry is positive.
+    mean_ : ndarray of shape (J, K, ...)
+        The mean sample. It is NaN where no sample was observed, and those entries are never used.
+    mode_names_ : list of str
+        The names of the modes: an xarray's dimensions, or "mode 0", "mode 1", ...
+    mode_coords_ : list of ndarray
+        The labels along each mode. An array is empty where the input had none.
+    n_features_in_ : int
+        The length of axis 1 of the input.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names, if the input was a data frame with string names.
+    format_version_ : int
+        The version of the stored form, which later releases can open.
+
+    See Also
+    --------
+    NPLSRegressor : The same components, for numbers.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sk_corap import NPLSClassifier
+    >>> digits = load_digits()
+    >>> model = NPLSClassifier(rank=20).fit(digits.images[::2], digits.target[::2])
+    >>> round(model.score(digits.images[1::2], digits.target[1::2]), 1)
+    0.9
+    """
+
+    classes_: Array
+    score, _metric = BaseNPLS.score, staticmethod(accuracy_score)
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the logarithm of each class's probability, up to a constant for each sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+
+        Returns
+        -------
+        decisions : ndarray of shape (n_samples, n_classes), or (n_samples,) for two classes
+            For two classes, the log odds of the second.
+        """
+        outputs = self._outputs(X)
+        return outputs[:, 0] if len(self.classes_) == 2 else outputs
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return the probability of each class.
+
+        With few samples these are too sure, since the components were chosen to part the classes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_classes)
+            In the order of `classes_`.
+        """
+        return softmax(self._for_each_class(X), axis=1)
+
+    def predict(self, X: Any) -> Array:
+        """Return the most probable class of each sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,)
+            Labels from `classes_`.
+        """
+        best = self._for_each_class(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def _for_each_class(self, X: Any) -> Array:
+        outputs = self._outputs(X)
+        return np.hstack([0 * outputs, outputs]) if len(self.classes_) == 2 else outputs
+
+    def _targets(self, y: Any, counts: Array) -> Array:
+        self.classes_, indicators = read_classes(y, counts)
+        return indicators
+
+    def _linear(self, scores: Array, targets: Array, shares: Array) -> Linear:
+        linear = discriminants(scores, targets, shares)
+        return Linear(*map(np.diff, linear)) if len(self.classes_) == 2 else linear
+
+
+def _prepare(tensor: Tensor) -> np.dtype:
+    """Refuse what N-PLS cannot read, and return the precision that the tensor came in."""
+    if (dtype := tensor.dtype).kind == "c":
+        raise ValueError("Complex data not supported: N-PLS needs real numbers.")
+    refuse_conflicts(NPLS, tensor)
+    # The mean is taken from the products, which would leave too few digits of single precision.
+    tensor.compute_in(np.dtype(float))
+    return dtype
+
+
+def _shares(weights: Array | None, tensor: Tensor) -> Array:
+    """Return each sample's share of the weight."""
+    weights = np.ones(tensor.shape[0]) if weights is None else weights / weights.max()
+    return weights / weights.sum()
+
+
+def _require_room(shape: Shape, n_targets: int) -> None:
+    what = f"The mean, the covariances and the coefficients of samples of shape {shape}"
+    advice = "Leave out some slices, or take the features from CoRAPCPD."
+    require(8 * prod(shape) * (3 * n_targets + 2), what, advice)
+
+
+def _warn_of_surplus(n_found: int, rank: int) -> None:
+    warn(
+        f"After {n_found} component(s), nothing that is left of y covaries with X. The other "
+        f"{rank - n_found} are set to zero. Lower the rank.",
+        WeakComponentWarning,
+    )

@@ -1,0 +1,1 @@
+"""Multiway partial least squares (Bro 1996). X is neither centred nor deflated in memory."""
