@@ -43,7 +43,9 @@ STUDIES = {
     "stream": (stream.study, 15),
     "disk": (disk.study, 15),
     "cluster": (cluster.study, 25),
-    "features": (features.study, 10),
+    "features": (features.study, 60),
+    "features_settings": (features.settings, 40),
+    "npls": (features.npls, 15),
 }
 PAGES = ("docs/benchmarks.md", "README.md")
 

@@ -25,6 +25,7 @@ _FILES = {
     "taxi": "taxi.npz",
     "spoken digits": "spoken_digits.npz",
     "tea": "hplc_tea.npz",
+    "spikes": "spikes.npz",
 }
 
 
@@ -49,7 +50,14 @@ def real(name, folder):
     stored = np.load(folder / _FILES[name])
     if name == "spoken digits":
         return _padded(stored["frames"], stored["lengths"])
+    if name == "spikes":  # The roots of counts have about the same variance everywhere.
+        return np.sqrt(stored["X"].astype(float))
     return _without_scatter(stored) if name.endswith("scatter") else stored["X"]
+
+
+def classes(name, folder):
+    """Load the class of each sample of a real tensor."""
+    return np.load(folder / _FILES[name])["y"]
 
 
 def _padded(frames, lengths):
