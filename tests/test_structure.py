@@ -11,11 +11,11 @@ import sk_corap
 
 PACKAGE = Path(sk_corap.__file__).parent
 LAYERS = """
-    _typing exceptions _warnings _caching _refusals _policy _storage _labels _memory _progress
-    _algebra _kernels _tensorly _families _sources _sizes _sparse _kinds _trace _compression
-    _penalties constraints _data _problem _solvers _starts _validation _scoring _fitting _strategies
-    _checks _models _streams _estimators datasets _preprocessing preprocessing _analysis metrics
-    _selection model_selection _plotting plotting __init__
+    _typing exceptions _warnings _caching _refusals _policy _callbacks _storage _labels _memory
+    _progress _kernels _algebra _tensorly _families _sources _sizes _sparse _kinds _trace
+    _compression _penalties constraints _data _problem _solvers _starts _validation _scoring
+    _fitting _strategies _checks _models _npls _streams _estimators datasets _preprocessing
+    preprocessing _analysis metrics _selection model_selection _plotting plotting __init__
 """.split()  # noqa: SIM905
 
 

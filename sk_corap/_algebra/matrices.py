@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh, get_lapack_funcs
 
+from .._kernels import compiled_rows
 from .._typing import Array, Shape
 
 TINY = 1e-150  # guards divisions; its square is still a normal number
@@ -73,11 +74,10 @@ def solve_damped(rhs: Array, gram: Array, damping: float) -> Array:
     `rhs` is (length, rank). `gram` is (rank, rank), or (length, rank, rank) to give each row its
     own.
     """
-    rank, shifted = gram.shape[-1], gram.copy()
     if gram.ndim > 2:
         # A row's own diagonal may vanish where its entries are missing, so damp by the mean.
-        diagonal_of(shifted)[...] += damping * diagonal_of(gram).real.mean(axis=0) + TINY
-        return _solve_rows(rhs, shifted)
+        return _solve_rows(rhs, gram, damping * diagonal_of(gram).real.mean(axis=0) + TINY)
+    rank, shifted = gram.shape[-1], gram.copy()
     diagonal = shifted.reshape(-1)[:: rank + 1]
     diagonal *= 1 + damping
     diagonal += TINY
@@ -89,22 +89,16 @@ def solve_damped(rhs: Array, gram: Array, damping: float) -> Array:
     return rhs @ solution.T if tall else solution.T
 
 
-def _solve_rows(rhs: Array, grams: Array) -> Array:
-    """Solve each row's own positive definite system."""
-    rank = rhs.shape[-1]
-    if rank > 8 or rhs.size < 100 * rank:
-        return np.linalg.solve(grams.swapaxes(-1, -2), rhs[..., None])[..., 0]
-    # Many tiny systems: eliminating in all at once is quicker than a LAPACK call for each.
-    system, solution = grams.reshape(-1, rank, rank).T.copy(), rhs.reshape(-1, rank).T.copy()
-    for r in range(rank):
-        pivot = 1 / np.maximum(system[r, r].real, TINY)
-        system[r, r + 1 :] *= pivot
-        solution[r] *= pivot
-        system[r + 1 :, r + 1 :] -= system[r + 1 :, r, None] * system[r, r + 1 :]
-        solution[r + 1 :] -= system[r + 1 :, r] * solution[r]
-    for r in range(rank - 1, 0, -1):
-        solution[:r] -= system[:r, r] * solution[r]
-    return solution.T.reshape(rhs.shape)
+def _solve_rows(rhs: Array, grams: Array, shift: Array) -> Array:
+    """Solve each row's own positive definite system, with `shift` added to its diagonal."""
+    rank, kernel = rhs.shape[-1], compiled_rows()
+    # LAPACK takes longer to call than a small system takes to solve.
+    is_stack = rhs.ndim == 2 and rhs.shape == grams.shape[:-1]
+    if kernel and is_stack and rhs.dtype == grams.dtype == float and rank <= 48:
+        return kernel.solve_rows(*map(np.ascontiguousarray, (rhs, grams, shift)))
+    shifted = grams.copy()
+    diagonal_of(shifted)[...] += shift
+    return np.linalg.solve(shifted.swapaxes(-1, -2), rhs[..., None])[..., 0]
 
 
 def diagonal_of(matrices: Array) -> Array:

@@ -1,56 +1,45 @@
 """A list of observed entries."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from .. import _policy as policy
 from .._algebra.entries import values_at
-from .._algebra.models import gram, hadamard, pair_products, unpack_grams
-from .._caching import PerFactor, cached
+from .._algebra.models import gram, hadamard
 from .._families import Family
 from .._sources.holdout import folds_like_holes
 from .._sources.pattern import Pair, Pattern
 from .._sources.working import Majorizer, completed, sums_of
 from .._sparse.listed import ListedTensor
+from .._sparse.slices import Slices, slices_cost
 from .._typing import Array, Factors
 from .base import Data, WorkingData
 from .dense import Dense
 
 
 class Listed(Dense):
-    """Each row has its own normal equations, as with holes, and sparse products give them."""
+    """Each row has its own normal equations, as with holes, summed over its own entries."""
 
     tensor: ListedTensor
     is_complete = can_compress = False
     has_weights = True
 
-    def __init__(self, tensor: ListedTensor) -> None:
+    def __init__(self, tensor: ListedTensor, slices: Slices | None = None) -> None:
+        """Share the `slices` of another view of the same entries, if they are given."""
         super().__init__(tensor)
-        # In this order, a sweep crosses the split of the index once, and so takes two reads.
         self.order, self.arrays = tuple(range(len(self.shape))), None
-        self._pairs = PerFactor(lambda _, factor: pair_products(factor))
-
-    @cached
-    def _values(self) -> Any:
-        return self.tensor.products("values", self._dtype)
-
-    @cached
-    def _weights(self) -> Any:
-        return self.tensor.products("weights", self._dtype)
+        self._slices = slices or Slices(tensor.coords, self.shape)
+        self._arranged: dict[int, list[Array]] = {}
 
     def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
         """Return `rhs`, and one `gram` for each of its rows."""
-        before = self._values.n_reads
-        rhs = np.ascontiguousarray(self._values.mttkrp(factors, mode))
-        if self._values.n_reads > before:
-            self.tensor.source.count_pass()
-        # The products of the mode's own factor are not needed, and are dear.
-        pairs = self._pairs([f[:0] if m == mode else f for m, f in enumerate(factors)])
-        packed = self._weights.mttkrp(pairs, mode)
-        return rhs, unpack_grams(packed, factors[0].shape[1])
+        if mode not in self._arranged:
+            given = self.tensor.index.values, self.tensor.entry_weights
+            self._arranged[mode] = [self._slices.arranged(a, mode) for a in given if a is not None]
+        self.tensor.source.count_pass()
+        return self._slices.equations(factors, mode, *self._arranged[mode])
 
     def sq_residual(self, factors: Factors) -> float:
         """Sum the squared residual entry by entry."""
@@ -73,14 +62,14 @@ class Listed(Dense):
         for kept in (~is_hidden, is_hidden):
             view = tensor.with_values(tensor.index.values, kept * weights)
             view.sq_norm = view.sq_residual(None)
-            parts.append(Listed(view))
+            parts.append(Listed(view, self._slices))
         return parts[0], parts[1]
 
     def hole_grams(self, factors: Factors, grams: Array | None = None) -> Array | None:
         """Return what each sample's holes would add to its Gram matrix."""
         tensor = self.tensor
         if grams is None or tensor.entry_weights is not None:
-            grams = Listed(tensor.with_values(tensor.index.values, None)).equations(factors, 0)[1]
+            grams = self._slices.equations(factors, 0)[1]
         return hadamard([gram(factor) for factor in factors], 0) - grams
 
     def product_cost(self, width: int) -> int:
@@ -90,8 +79,7 @@ class Listed(Dense):
 
     def sweep_cost(self, rank: int) -> int:
         """Estimate the operations of a sweep."""
-        rows = sum(self.shape) * rank**2 * (3 * rank + 60)
-        return self.product_cost(rank) + self.product_cost(rank * (rank + 1) // 2) + rows
+        return slices_cost(self.shape, self.tensor.n_observed, rank)
 
     def for_sweeps(self, factors: Factors, sq_residual: float) -> Data:
         """Stay as it is."""
@@ -103,13 +91,12 @@ class Listed(Dense):
         """Count where the entries are observed."""
         tensor, coords, shape = self.tensor, self.tensor.coords, self.shape
         counts = [np.bincount(along, tensor.entry_weights, n) for along, n in zip(coords, shape)]
-        ones, products = np.ones(tensor.n_observed, bool), [pair_products(f) for f in factors]
+        ones = np.ones(tensor.n_observed, bool)
         links = {
             (a, b): coo_array((ones, (coords[a], coords[b])), (shape[a], shape[b]))
             for a, b in pairs
         }
-        rank = factors[0].shape[1]
-        grams = {mode: unpack_grams(self._weights.mttkrp(products, mode), rank) for mode in modes}
+        grams = {mode: self.equations(factors, mode)[1] for mode in modes}
         return Pattern(counts, links, grams)
 
     def working(self, family: Family, factors: Factors, caution: float = 1.0) -> WorkingData:
@@ -123,7 +110,7 @@ class Listed(Dense):
         view = tensor.with_values(found.target, found.weights)
         deviances = np.bincount(samples, found.deviance, self.shape[0])
         _, *sums = completed(view, deviances, sums_of(found, model))
-        return WorkingData(Listed(view), *sums)  # type: ignore[arg-type]
+        return WorkingData(Listed(view, self._slices), *sums)  # type: ignore[arg-type]
 
     def linked(self, family: Family) -> Data:
         """Return the model that expects these entries."""
@@ -134,4 +121,4 @@ class Listed(Dense):
         values = family.link(tensor.index.values / scales) * scales
         view = tensor.with_values(values, tensor.entry_weights)
         view.sq_norm = view.sq_residual(None)
-        return Listed(view)
+        return Listed(view, self._slices)
