@@ -11,12 +11,17 @@ from math import ceil, prod
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.matrices import double, single
+from .._algebra.matrices import double, orthonormalize, single
 from .._memory import reduced_budget
 from .._sources.tensor import Bases, Buckets, Tensor
 from .._typing import Array, Shape
 from .cores import Compression, Projection, choose_shared_mode
-from .subspaces import random_bases
+from .subspaces import has_gram, random_bases
+
+_TALL = 4  # A mode is very long if it has this many times more slices than fibres.
+_FREE_ORDERS = (
+    8  # Further power iterations that a large tensor's sketch gets, where they are cheap.
+)
 
 
 def sequential_compression(
@@ -26,6 +31,8 @@ def sequential_compression(
     shared = choose_shared_mode(tensor.shape)
     first_modes = _first_modes(tensor, shared, width)
     plans = [_buckets(tensor.shape, mode, wide, rng) for mode, wide in first_modes.items()]
+    if plans and plans[0] and tensor.shape[shared] ** 2 > _TALL * tensor.size:
+        plans[0] = _own_buckets(tensor.shape, shared, plans[0], width, rng)
     sketches = tensor.scan(plans)
 
     first_bases, dtype = {}, tensor.dtype
@@ -74,10 +81,24 @@ def _buckets(shape: Shape, kept: int, width: int, rng: np.random.Generator) -> B
     for mode in (*range(1, len(shape)), 0):
         size = min(ceil(shrink - 0.5), shape[mode])
         if mode != kept and size > 1:
-            weights = rng.uniform(0.6, 1.4, shape[mode]) * rng.choice([-1.0, 1.0], shape[mode])
-            plan[mode] = size, weights
+            plan[mode] = size, _signed_weights(shape[mode], rng)
             shrink /= shape[mode] / ceil(shape[mode] / size)
     return plan
+
+
+def _own_buckets(
+    shape: Shape, mode: int, usual: Buckets, width: int, rng: np.random.Generator
+) -> Buckets:
+    """Plan a sketch of about the usual size that sums along one very long mode itself.
+
+    The usual one would leave that mode so few fibres that noise would fill much of its basis.
+    """
+    size = min(prod(size for size, _ in usual.values()), shape[mode] // (4 * width))
+    return {mode: (size, _signed_weights(shape[mode], rng))} if size > 1 else usual
+
+
+def _signed_weights(count: int, rng: np.random.Generator) -> Array:
+    return rng.uniform(0.6, 1.4, count) * rng.choice([-1.0, 1.0], count)
 
 
 def _sketched_basis(
@@ -90,15 +111,20 @@ def _sketched_basis(
     rng: np.random.Generator,
 ) -> tuple[Array, np.dtype]:
     """Return a basis from the sketch, and the precision that resolves its `rank` directions."""
-    if tensor.size >= policy.SINGLE_PRECISION_ENTRIES:
-        dtype = single(tensor.dtype)
-        (basis,), spectrum = random_bases(
-            Tensor.of(sketch).astype(dtype), mode, width, [order], rng
-        )
+    # With a Gram matrix, an iteration costs next to nothing. A poor basis costs sweeps of the data.
+    if sketch.size < tensor.size and has_gram(sketch.shape[mode], width * (order + 1)):
+        order += _FREE_ORDERS
+    is_large = tensor.size >= policy.SINGLE_PRECISION_ENTRIES
+    for dtype in [single(tensor.dtype)] * is_large + [double(tensor.dtype)]:
+        sums = Tensor.of(sketch).astype(dtype)
+        (basis,), spectrum = random_bases(sums, mode, width, [order], rng)
         if spectrum[rank - 1] > policy.SINGLE_PRECISION_RANGE * spectrum[0]:
-            return basis, dtype
-    dtype = double(tensor.dtype)
-    return random_bases(Tensor.of(sketch).astype(dtype), mode, width, [order], rng)[0][0], dtype
+            break
+    if (
+        len(basis) < tensor.shape[mode]
+    ):  # The sketch has the fibres' subspace, and a read the basis.
+        basis = orthonormalize(tensor.astype(dtype).correlate(sums.project({mode: basis}), mode))
+    return basis, dtype
 
 
 def _cores(

@@ -10,13 +10,17 @@ from .._sources.tensor import Tensor
 from .._typing import Array
 
 
-def gram_operator(tensor: Tensor, mode: int, n_columns: int) -> Callable[[Array], Array]:
-    """Return a function that multiplies by ``T T^H``, for `n_columns` columns in all.
+def has_gram(length: int, n_columns: int) -> bool:
+    """Tell whether it pays to form a mode's Gram matrix, to multiply so many columns in all.
 
-    Forming the Gram matrix costs as much as `length / 4` columns, and makes every later product
-    nearly free.
+    That costs as much as `length / 4` columns, and makes every later product nearly free.
     """
-    if tensor.shape[mode] <= min(4 * n_columns, policy.LONGEST_GRAM):
+    return length <= min(4 * n_columns, policy.LONGEST_GRAM)
+
+
+def gram_operator(tensor: Tensor, mode: int, n_columns: int) -> Callable[[Array], Array]:
+    """Return a function that multiplies by ``T T^H``, for `n_columns` columns in all."""
+    if has_gram(tensor.shape[mode], n_columns):
         gram = tensor.gram(mode)
         return lambda columns: gram @ columns
     return lambda columns: tensor.correlate(tensor.project({mode: columns}), mode)
