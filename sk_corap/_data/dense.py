@@ -93,6 +93,10 @@ class Dense(Data):
         wide = self.tensor.astype(self._dtype)
         return self if wide is self.tensor else type(self)(wide)
 
+    def on_partial(self, partial: Projection, factors: Factors) -> Data | None:
+        """Return a projection of one mode as data, if the other modes can be fitted to it."""
+        return Core(partial) if self.is_complete else None
+
     def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
         """Return the core that holds most of the tensor, if there is one."""
         cores = self.compression.cores

@@ -1,20 +1,27 @@
 """A tensor with holes, of which only the observed entries count."""
 
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
 from .. import _policy as policy
+from .._algebra.dense import sq_norm
 from .._algebra.matrices import double, single
 from .._algebra.models import gram, hadamard, pair_products, unpack_grams
 from .._caching import PerFactor, cached
 from .._compression.cores import Projection
+from .._memory import reduced_budget
 from .._penalties import FREE, Penalties
+from .._sources.decoding import working_dtype
 from .._sources.holdout import folds_like_holes, part
+from .._sources.holes import list_holes
+from .._sources.pattern import Pair, Pattern
 from .._sources.tensor import Tensor
+from .._sparse.slices import Slices, narrowest, slices_cost
 from .._typing import Array, Factors, Modes
 from .base import Arrays, Data, ReducedData
-from .dense import Dense
+from .dense import Core, Dense
 
 
 class Holed(Dense):
@@ -22,6 +29,9 @@ class Holed(Dense):
 
     Their Gram matrices are an MTTKRP of the mask, of rank ``R (R + 1) / 2``. Holes often repeat
     along a mode, as scatter does in every sample. The mask then has length 1 in that mode.
+
+    A large tensor's holes are listed instead, if they are few. A row's Gram matrix is then that of
+    the complete tensor, less that of its holes.
     """
 
     is_complete = False
@@ -30,6 +40,18 @@ class Holed(Dense):
         super().__init__(tensor)
         # With more holes, an imputed tensor would show more of the model than of the data.
         self.can_compress = 2 * tensor.n_observed >= tensor.size
+        self._n_holes = tensor.size - tensor.n_observed
+
+    @cached
+    def _lists_holes(self) -> bool:
+        tensor = self.tensor
+        needed = self._n_holes * len(self.shape) ** 2 * narrowest(self.shape).itemsize
+        room = min(tensor.size * working_dtype(tensor.source.dtype).itemsize // 4, reduced_budget())
+        return tensor.size > policy.LOADED_ENTRIES and needed <= room and not self.has_weights
+
+    @cached
+    def _holes(self) -> Slices:
+        return Slices(list_holes(self.tensor, narrowest(self.shape)), self.shape)
 
     @cached
     def _mask(self) -> Dense:
@@ -50,9 +72,26 @@ class Holed(Dense):
         return self.mttkrp(factors, mode), grams
 
     def _grams(self, factors: Factors, mode: int) -> Array:
+        if self._lists_holes:
+            grams = self._holes.equations(factors, mode)[1]
+            np.subtract(hadamard(self.grams(factors), mode), grams, out=grams)
+            grams[self.empty_slices.get(mode, [])] = 0
+            return grams
         packed = self._mask.mttkrp(self._pairs(factors), mode)
         packed = packed[0] if self._mask.shape[mode] == 1 else packed
         return unpack_grams(packed, factors[0].shape[1])
+
+    def pattern(
+        self, factors: Factors, pairs: Sequence[Pair], modes: Sequence[int], step: int = 1
+    ) -> Pattern:
+        """Read where the entries are observed, or tell that from the list of the holes."""
+        if not self._lists_holes:
+            return super().pattern(factors, pairs, modes, step)
+        holes, shape, size, links = self._holes, self.shape, self.tensor.size, {}
+        counts = [size / length - np.diff(holes[mode].starts) for mode, length in enumerate(shape)]
+        for a, b in pairs:
+            links[a, b] = holes.counts(a, b) < size // (shape[a] * shape[b])
+        return Pattern(counts, links, {mode: self._grams(factors, mode) for mode in modes})
 
     def held_out(self, n_folds: int, rng: np.random.Generator) -> tuple[Data, Data] | None:
         """Hide one fold of the entries, in the pattern of the holes."""
@@ -99,6 +138,8 @@ class Holed(Dense):
 
     def sweep_cost(self, rank: int) -> int:
         """Estimate the operations of a sweep."""
+        if self._lists_holes:
+            return super().sweep_cost(rank) + slices_cost(self.shape, self._n_holes, rank)
         rows = sum(self._mask.shape) * rank**2 * (3 * rank + 60)
         return super().sweep_cost(rank) + 2 * rank * (rank + 1) * self._mask.tensor.size + rows
 
@@ -111,10 +152,31 @@ class Holed(Dense):
     def for_sweeps(self, factors: Factors, sq_residual: float) -> Data:
         """Impute where the holes are few and exact equations are dear."""
         tensor, rank = self.tensor, factors[0].shape[1]
-        if self.can_compress and tensor.size * rank**2 > policy.EXACT_MASK_COST:
+        is_dear = tensor.size * rank**2 > policy.EXACT_MASK_COST
+        if (
+            is_dear and self._lists_holes
+        ):  # Imputed sweeps are dearer than plain ones, and gain less.
+            is_dear = self.sweep_cost(rank) > 4 * super().sweep_cost(rank)
+        if self.can_compress and is_dear:
             coarse = sq_residual > policy.SINGLE_PRECISION_RANGE * self.sq_norm
             return Imputed(tensor.astype((single if coarse else double)(tensor.dtype)))
         return self.in_double()
+
+    def in_double(self) -> Dense:
+        """Return the same data in double precision."""
+        return self._in_double or self
+
+    @cached
+    def _in_double(self) -> Dense | None:
+        """The twin is kept, so that its holes are listed only once."""
+        return None if (wide := super().in_double()) is self else wide
+
+    def on_partial(self, partial: Projection, factors: Factors) -> Data | None:
+        """Take the products from a projection, if the model lies in its span and loses nothing."""
+        inside = map(sq_norm, partial.reduce(factors))
+        if not (self._lists_holes and np.allclose([*inside], [*map(sq_norm, factors)], 1e-9, 0)):
+            return None
+        return _OnPartial(self, partial)
 
     def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
         """Take a random subtensor with its own holes, which a core has mistaken for zeros."""
@@ -138,6 +200,20 @@ class Holed(Dense):
             return None
         residual = self.tensor.minus(factors).project(core.bases)
         return residual.astype(self._dtype, copy=False)
+
+
+class _OnPartial(Dense):
+    """The equations of a tensor with holes, for models in the span of a projection of it."""
+
+    is_complete = can_compress = False
+
+    def __init__(self, whole: Holed, partial: Projection) -> None:
+        super().__init__(whole.tensor)
+        self._whole, self._core, self.arrays = whole, Core(partial), None
+
+    def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
+        """Return `rhs`, and one `gram` for each of its rows."""
+        return self._core.mttkrp(factors, mode), self._whole._grams(factors, mode)
 
 
 class Imputed(Dense):

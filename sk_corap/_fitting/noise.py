@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.dense import sq_norm
+from .._algebra.dense import reconstruct, sq_norm
 from .._algebra.models import (
     component_weights,
     contributions,
@@ -55,11 +55,13 @@ def after_noise_test(job: Job, start: Start) -> tuple[Start, bool]:
     """Judge a start's residual in the bases of its cores. Also return the start, as far as swept.
 
     The cores took holes for zeros, which leave a pattern even where the noise is white. So with
-    holes, a few sweeps over the observed entries come first.
+    holes, a few sweeps over the observed entries come first, unless that pattern is too faint.
     """
     if (index := start.core_index) is None:
         return start, False
     problem, rank = job.problem, job.options.rank
+    if _is_noise_with_holes(problem, start, index):
+        return replace(start, negligible_gain=_negligible_gain(job, start)), True
     if not all(term.data.is_complete for term in problem.terms):
         stop = Stop(min(policy.FIRST_SWEEPS, job.budget.sweeps), policy.START_TOL)
         swept = solve(problem.for_sweeps(start.factors, start.deviance), start.factors, stop)
@@ -75,6 +77,19 @@ def after_noise_test(job: Job, start: Start) -> tuple[Start, bool]:
         if not is_noise(tensor, rank, left, inside):
             return start, False
     return replace(start, negligible_gain=_negligible_gain(job, start)), True
+
+
+def _is_noise_with_holes(problem: Problem, start: Start, index: int) -> bool:
+    """Judge a large tensor without a read, if the zeros in its holes add little to the residual."""
+    data, (first, *others) = problem.terms[0].data, start.factors
+    if problem.is_coupled or data.is_complete or not data.can_compress:
+        return False
+    in_holes = (1 - data.mean_weight) * (data.sq_norm - start.deviance)
+    if data.tensor.size <= policy.LOADED_ENTRIES or in_holes > start.deviance / 10:
+        return False
+    core = data.compression.cores[index]
+    inside = core.tensor.to_array() - reconstruct(core.reduce([first * data.mean_weight, *others]))
+    return is_noise(data.tensor, first.shape[1], start.deviance, inside)
 
 
 def _negligible_gain(job: Job, start: Start) -> float:

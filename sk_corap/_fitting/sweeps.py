@@ -1,12 +1,14 @@
 """Sweeps over large data, for as long as their gain is worth the reads."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from .. import _policy as policy
+from .._algebra.matrices import TINY
 from .._algebra.models import cosines
-from .._data import Core
+from .._data import Dense
 from .._problem import Problem
 from .._solvers import Solution, Step, Stop, solve
 from .._solvers.als import ALS, als_sweep
@@ -43,14 +45,20 @@ def _with_partial(job: Job, problem: Problem, factors: Factors) -> Step:
     Y has the other modes at full size, so they are updated there. The sweep over the tensor then
     begins at the shared mode, which can save one of its two reads.
     """
-    partial, order = job.problem.compression.partial, problem.order
-    if partial is None or len(partial.bases) > 1 or not problem.is_complete:
+    partial, order, (term, *_) = job.problem.compression.partial, problem.order, problem.terms
+    if partial is None or len(partial.bases) > 1 or not term.is_least_squares:
+        return als_sweep(problem, factors)
+    if (data := cast(Dense, term.data).on_partial(partial, factors)) is None:
         return als_sweep(problem, factors)
     (shared,) = partial.bases
-    on_partial = problem.with_terms([problem.terms[0].changed(data=Core(partial))])
+    on_partial = problem.with_terms([term.changed(data=data)])
     factors = als_sweep(on_partial, factors, [mode for mode in order if mode != shared]).factors
-    if not shared:  # The samples come last in a sweep, but have the most to gain.
-        return als_sweep(problem, als_sweep(problem, factors, [0]).factors)
+    if not shared:
+        # The samples' factor moves at right angles to the span in which the others were fitted.
+        # So what those could still gain is of the second order in the size of that move.
+        step = als_sweep(problem, factors, [0])
+        moved = step.gain / max(problem.sq_norm - step.deviance, step.gain, TINY)
+        return replace(step, gain=step.gain * moved)
     skipped = order[: order.index(shared)]
     step = als_sweep(problem, factors, order[len(skipped) :])
     if not skipped:

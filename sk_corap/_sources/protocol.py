@@ -31,7 +31,8 @@ class Task:
     kernel : callable
         Maps a block and its place to pieces of the outputs. It can be pickled.
     shapes : mapping
-        The shape of each output. One to which no block adds is absent from the result.
+        The shape of each output. One to which no block adds is absent from the result. A piece
+        of any other name must be the only one, and is returned as it is.
     summed : tuple of int
         The modes that the kernel sums over. Blocks long in these give the smallest pieces.
     unbroken : int or None
@@ -95,6 +96,9 @@ class Source(ABC):
 def accumulate(outputs: Outputs, pieces: Pieces, shapes: Mapping[str, Shape]) -> None:
     """Add a block's pieces to the outputs."""
     for name, (index, values) in pieces.items():
+        if name not in shapes:
+            outputs[name] = values
+            continue
         if name not in outputs:
             outputs[name] = new_output(shapes[name], values)
         with np.errstate(over="ignore", invalid="ignore"):  # the scan finds these, and rescales

@@ -107,7 +107,11 @@ def _inspect(
 def _count_holes(missing: Array, where: Where, on_holes: Kernel | None) -> Pieces:
     pieces: Pieces = {"n_missing": ((ALL,), np.array([np.count_nonzero(missing)]))}
     for mode, length in enumerate(missing.shape):
-        empty = missing.all(axis=tuple(axis for axis in range(missing.ndim) if axis != mode))
+        slices = np.moveaxis(missing, mode, 0)
+        # Most slices have an observed entry in a corner, and need no further look.
+        empty = slices[(ALL, *[0] * (missing.ndim - 1))] & slices[(ALL, *[-1] * (missing.ndim - 1))]
+        if empty.any():
+            empty[empty] = slices[empty].all(axis=tuple(range(1, missing.ndim)))
         pieces[f"empty {mode}"] = ((where[mode],), empty * (missing.size // length))
     return pieces if on_holes is None else pieces | on_holes(missing, where)
 
