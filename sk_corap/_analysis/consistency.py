@@ -17,6 +17,7 @@ from .._data import as_data
 from .._data.entries import Entries, entries_of
 from .._memory import require
 from .._problem import Problem
+from .._refusals import Need
 from .._sources.rows import Rows
 from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads
@@ -63,7 +64,14 @@ def of_samples(fits: SampleFits, norms: Sequence[Array] | None = None) -> float:
 
 
 def of_problem(problem: Problem, factors: Factors, profiles: Array | None = None) -> float:
-    """Return the consistency of a model in a problem's units, with any stacked `profiles`."""
+    """Return the consistency of a model in a problem's units, with any stacked `profiles`.
+
+    It is NaN for counts and for sparse data with weights, whose terms do not keep the entries.
+    """
+    if any(
+        Need.EVERY_ENTRY in t.data.tensor.lacks and not t.data.is_complete for t in problem.terms
+    ):
+        return np.nan
     parts = [term.part(factors) for term in problem.terms]
     norms = np.array([component_weights(part[1:]) for part in parts])
     sizes, blocks = np.hypot.reduce(norms, axis=0), []

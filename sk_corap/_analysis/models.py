@@ -39,7 +39,7 @@ def as_model(given: Any) -> Model:
     units = [factor / np.where(norm > 0, norm, 1) for factor, norm in zip(factors, norms)]
 
     def read(X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
-        X = aligned(X, names, coords)
+        passed, X = X, aligned(X, names, coords)
         tensor, index = open_array(X), sample_index(X)
         if tensor.shape[1:] != tuple(len(factor) for factor in factors[1:]):
             raise other_shape(factors, tensor.shape)
@@ -47,7 +47,9 @@ def as_model(given: Any) -> Model:
             Labels(names, [plain(() if index is None else index), *coords[1:]]),
             tensor.shape[0],
         )
-        block = replace(tensor_block("", X, tensor, labels, entry_weight), loadings=units[1:])
+        block = replace(
+            tensor_block("", X, tensor, labels, entry_weight, passed), loadings=units[1:]
+        )
         counts = sample_weights(sample_weight, count, labels)
         return Samples([block], count, tensor.dtype, index, labels, None, counts)
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._algebra.matrices import double, unit_columns
 from .._caching import cached
@@ -21,7 +20,6 @@ from .._sources.stored import comes_from
 from .._sources.threads import borrowed_threads
 from .._starts.given import Given
 from .._typing import Array
-from ..exceptions import MissingDataWarning, OutlierWarning, UndeterminedWarning
 from .models import in_one_list
 
 
@@ -121,6 +119,5 @@ class Refitter:
 def quietly() -> Iterator[None]:
     """Hide the warnings about a model that the user never sees."""
     with warnings.catch_warnings():
-        for kind in (ConvergenceWarning, MissingDataWarning, OutlierWarning, UndeterminedWarning):
-            warnings.simplefilter("ignore", kind)
+        warnings.simplefilter("ignore", UserWarning)
         yield

@@ -58,7 +58,8 @@ class BlockFit:
     @property
     def is_even(self) -> bool:
         """Whether each of its own samples has all entries, with the same weights."""
-        return self.term.data.is_complete and self.measures.family.is_quadratic
+        is_plain = self.measures.family.is_quadratic and self.block.entry_weights is None
+        return is_plain and self.term.data.is_complete
 
     @cached
     def n_rows(self) -> Array:

@@ -17,12 +17,14 @@ from .._algebra import dense
 from .._algebra.entries import values_at
 from .._algebra.matrices import double
 from .._algebra.models import gram, hadamard
+from .._caching import cached
 from .._sources.decoding import Decoder, rows_of, times_power_of_two
 from .._sources.protocol import ALL, Outputs, Pieces, Task, Where, accumulate
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
-from .._sparse.listed import ListedTensor
+from .._sparse.listed import ListedTensor, weights_at
 from .._sparse.tensor import SparseTensor
+from .._sparse.weighted import _in_parts
 from .._typing import Array, Factors, Modes, Shape
 
 _BATCH = 2**14  # listed entries whose rows of the factors are held at once
@@ -94,11 +96,12 @@ class _Array(NamedTuple):
     where: Where
 
     def measured(self, measure: Measure, factors: Factors) -> Array:
-        observed = (self.values == self.values) & (np.asarray(self.weights) > 0)
-        model = dense.reconstruct(rows_of(factors, self.where))
-        values, weights = np.where(observed, self.values, 0), np.where(observed, self.weights, 1.0)
-        with np.errstate(all="ignore"):  # A loss need not be defined in the holes.
-            return np.where(observed, measure.function(values, model, weights), 0.0)
+        observed, model = (
+            self.values == self.values,
+            dense.reconstruct(rows_of(factors, self.where)),
+        )
+        values, weights = np.where(observed, self.values, 0), np.where(observed, self.weights, 0.0)
+        return _where_weighted(measure, values, model, weights)
 
     def sums(self, values: Array, kept: Modes, columns: Factors | None) -> tuple[Where, Array]:
         place = tuple(self.where[mode] for mode in kept)
@@ -115,20 +118,23 @@ class _Array(NamedTuple):
 
 
 class _List(NamedTuple):
-    """Some entries with their coordinates. If `among_zeros`, a zero's measure is taken off."""
+    """Some entries with their coordinates.
+
+    If they were `counted_as_zeros` of some weights already, the measure of those is taken off.
+    """
 
     values: Array
     weights: Array
     coords: tuple[Array, ...]
     shape: Shape
-    among_zeros: bool = False
+    counted_as_zeros: Array | None = None
 
     def measured(self, measure: Measure, factors: Factors) -> Array:
-        model, function = values_at(factors, self.coords), measure.function
-        result = function(self.values, model, self.weights)
-        return (
-            result - function(0 * self.values, model, self.weights) if self.among_zeros else result
-        )
+        model = values_at(factors, self.coords)
+        result = _where_weighted(measure, self.values, model, self.weights)
+        if self.counted_as_zeros is None:
+            return result
+        return result - _where_weighted(measure, 0 * self.values, model, self.counted_as_zeros)
 
     def sums(self, values: Array, kept: Modes, columns: Factors | None) -> tuple[Where, Array]:
         lengths = tuple(self.shape[mode] for mode in kept)
@@ -152,6 +158,14 @@ class _List(NamedTuple):
         for start in range(0, len(self.values), _BATCH):
             at = slice(start, start + _BATCH)
             yield at, [factor[along[at]] for factor, along in zip(factors, self.coords)]
+
+
+def _where_weighted(measure: Measure, values: Array, model: Array, weights: Array) -> Array:
+    """Measure the entries that have any weight, and give zero for the others."""
+    observed = weights > 0
+    with np.errstate(all="ignore"):  # A loss need not be defined in the holes.
+        result = measure.function(values, model, np.where(observed, weights, 1.0))
+    return np.where(observed, result, 0.0)
 
 
 def _sums(
@@ -204,36 +218,70 @@ class _SparseEntries(Entries):
         self, measure: Measure, factors: Factors, kept: Modes, columns: Factors | None = None
     ) -> Array:
         stored = super().sums(measure, factors, kept, columns)
-        slope = _slope_at_zero(measure)
-        if measure.power == 2 and len(kept) == 1:  # The squared model would have rank**2 columns.
+        if measure.power == 2 and len(kept) == 1 and self.tensor.weights is None:
+            # The squared model would have rank**2 columns.
             own, others = factors[kept[0]], hadamard([*map(gram, factors)], *kept)
-            return stored + slope * np.sum(own @ others * own.conj(), axis=1).real
-        zeros = _power_of(factors, measure.power)
-        if columns is not None:
-            inner = hadamard([z.T @ c.conj() for z, c in zip(zeros, columns)], *kept)
-            return stored + slope * zeros[kept[0]] @ inner
-        totals = hadamard([z.sum(axis=0, keepdims=True) for z in zeros], *kept)
-        return stored + slope * dense.reconstruct([totals, *(zeros[m] for m in kept)])[0].real
+            squares = np.sum(own @ others * own.conj(), axis=1).real
+            return stored + self._of_zeros(measure).item() * squares
+        zeros, order = _power_of(factors, measure.power), len(factors)
+        if columns is None:
+            return stored + self._over_cells(measure, zeros, [[order]] * order, [*kept]).real
+        operands = [
+            z[:, :, None] * (1 if mode in kept else c.conj()[:, None])
+            for mode, (z, c) in enumerate(zip(zeros, columns))
+        ]
+        axes = [[order, order + 1]] * order
+        return stored + self._over_cells(measure, operands, axes, [*kept, order + 1])
 
     def projected(self, measure: Measure, factors: Factors, bases: Factors) -> Array:
-        zeros = [basis.conj().T @ z for basis, z in zip(bases, _power_of(factors, measure.power))]
-        stored = super().projected(measure, factors, bases)
-        return stored + _slope_at_zero(measure) * dense.reconstruct(zeros)
+        zeros, order = _power_of(factors, measure.power), len(factors)
+        operands = [z[:, :, None] * basis.conj()[:, None] for z, basis in zip(zeros, bases)]
+        core = [*range(order + 1, 2 * order + 1)]
+        of_zeros = self._over_cells(measure, operands, [[order, axis] for axis in core], core)
+        return super().projected(measure, factors, bases) + of_zeros
+
+    @cached
+    def _weights(self) -> tuple[Array, Any]:
+        """An array that broadcasts to the tensor, and a list of what some cells add to that."""
+        if self.tensor.weights is None:
+            return np.ones((1,) * len(self.shape)), None
+        return _in_parts(self.tensor.weights, self.shape)
+
+    def _of_zeros(self, measure: Measure) -> Array:
+        """Return the measure of a zero where the model is 1, for each weight of that array."""
+        array = self._weights[0]
+        return _where_weighted(measure, np.zeros(array.shape), np.ones(array.shape), array)
+
+    def _over_cells(
+        self, measure: Measure, operands: Factors, axes: list[list[int]], output: list[int]
+    ) -> Array:
+        """Contract that with an operand for each mode, whose later `axes` are named by numbers."""
+        array = self._of_zeros(measure)
+        varying = [mode for mode, length in enumerate(array.shape) if length > 1]
+        arguments: list[Any] = [array.squeeze(), varying]
+        for mode, (operand, own) in enumerate(zip(operands, axes)):
+            stays = mode in varying or mode in output
+            arguments += [operand, [mode, *own]] if stays else [operand.sum(axis=0), own]
+        return np.einsum(*arguments, output, optimize=("greedy", 2**27))
 
     def _fold(self, kernel: Callable[[Any], Pieces], shape: Shape, kept: Modes) -> Outputs:
-        on_block = partial(_on_sparse_block, kernel, self.exponent, self.shape)
-        return self.tensor.fold(on_block, {"": shape})
+        on_block = partial(_on_sparse_block, kernel, self.exponent, self.shape, self.tensor.weights)
+        outputs, (array, more) = self.tensor.fold(on_block, {"": shape}), self._weights
+        if more is not None and len(more.values):  # These zeros have other weights than the rest.
+            zeros, usual = np.zeros(len(more.values)), np.full(len(more.values), array.item())
+            chunk = _List(zeros, usual + more.values, more.coords, self.shape, usual)
+            outputs = {"": outputs.get("", 0) + kernel(chunk)[""][1]}
+        return outputs
 
 
-def _on_sparse_block(kernel: Any, exponent: int, shape: Shape, block: Any, where: Where) -> Pieces:
+def _on_sparse_block(
+    kernel: Any, exponent: int, shape: Shape, weights: Any, block: Any, where: Where
+) -> Pieces:
     index = block.index
     coords = tuple(index.coordinates(m).astype(np.intp) + at.start for m, at in enumerate(where))
     values = index.scaled(exponent).astype(double(index.values.dtype), copy=False)
-    return kernel(_List(values, np.ones(len(values)), coords, shape, among_zeros=True))
-
-
-def _slope_at_zero(measure: Measure) -> float:
-    return float(measure.function(np.zeros(1), np.ones(1), np.ones(1))[0])
+    own = np.ones(len(values)) if weights is None else weights_at(weights, coords).astype(float)
+    return kernel(_List(values, own, coords, shape, own))
 
 
 def _power_of(factors: Factors, power: int) -> Factors:

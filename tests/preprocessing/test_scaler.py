@@ -6,13 +6,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import sparse
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import draw, low_rank, punch
 from sklearn import config_context
 from sklearn.pipeline import make_pipeline
 
-from sk_corap import CoRAPCPD, LazyTensor
+from sk_corap import Blocks, CoRAPCPD, LazyTensor
 from sk_corap.preprocessing import MultiwayScaler
 
 
@@ -151,3 +152,65 @@ def test_a_newer_format_is_refused(labelled):
     scaler.format_version_ += 1
     with pytest.raises(ValueError, match="Upgrade sk_corap"):
         pickle.loads(pickle.dumps(scaler))
+
+
+def batches(rng, lengths=(7, 9, 12)):
+    rows = [pd.Index(np.arange(n) / 2 + n, name="time") for n in lengths]
+    return [pd.DataFrame(rng.normal(5, [1, 10, 100], (len(at), 3)), at, [*"abc"]) for at in rows]
+
+
+def test_ragged_samples_are_scaled_by_column_and_keep_their_labels(rng):
+    X = batches(rng)
+    X[1].iloc[2, 1] = np.nan
+    scaler, table = MultiwayScaler().fit(X), pd.concat(X)
+    new = batches(rng, [20])[0]
+    (scaled,) = scaler.transform([new[[*"cab"]]])
+    pd.testing.assert_frame_equal(scaled, (new - table.mean()) / table.std(ddof=0))
+    pd.testing.assert_frame_equal(scaler.inverse_transform([scaled])[0], new)
+    with pytest.raises(ValueError, match="rows of its own"):
+        MultiwayScaler(scale_mode=1).fit(X)
+
+
+def test_samples_of_one_length_are_ragged_on_request(rng):
+    X, new = rng.random((4, 6, 3)), [rng.random((n, 3)) for n in (5, 8)]
+    with pytest.raises(ValueError, match="ragged=True"):
+        MultiwayScaler().fit(X).transform(new)
+    scaler = MultiwayScaler(ragged=True).fit(X)
+    assert_allclose(scaler.transform(new)[1], (new[1] - X.mean((0, 1))) / X.std((0, 1)))
+    assert_allclose(scaler.transform(X).std((0, 1)), 1)
+
+
+@pytest.mark.parametrize("kind", ["dense", "listed", "ragged"])
+def test_weights_give_weighted_moments(kind, rng):
+    X, weights, counts = rng.normal(3, 1, (200, 10, 6)), rng.random((200, 10, 6)), rng.random(200)
+    holes = rng.random(X.shape) < (0.992 if kind == "listed" else 0.1)
+    given, total = np.where(holes, np.nan, X), weights * ~holes * counts[:, None, None]
+    if kind == "listed":
+        given = sparse.COO.from_numpy(given, fill_value=np.nan)
+    scaler = MultiwayScaler(scale_mode=2, ragged=kind == "ragged")
+    scaled = scaler.fit_transform(given, sample_weight=counts, entry_weight=weights)
+    axes = (0, 1) if kind == "ragged" else 0
+    mean = (X * total).sum(axes) / np.maximum(total.sum(axes), 1e-300)
+    scale = np.sqrt(np.average((X - mean) ** 2, (0, 1), total))
+    scaled = scaled.todense() if kind == "listed" else scaled
+    assert_allclose(scaled, np.where(holes, np.nan, (X - mean) / scale), atol=1e-9)
+
+
+def test_sparse_data_are_scaled_but_not_centred(rng):
+    X = rng.poisson(0.3, (20, 6, 5))
+    scaled = MultiwayScaler(center=False).fit_transform(sparse.COO.from_numpy(X))
+    assert_allclose(scaled.todense(), X / np.sqrt((X**2).mean((0, 2), keepdims=True)))
+    with pytest.raises(ValueError, match="center=True cannot be combined"):
+        MultiwayScaler().fit(sparse.COO.from_numpy(X))
+
+
+def test_blocks_are_scaled_one_by_one_and_stay_joined(rng):
+    cube = xr.DataArray(rng.random((6, 4, 3)), {"id": [*"abcdef"]}, ["id", "nm", "t"])
+    table = pd.DataFrame(rng.random((4, 2)), [*"fdba"], ["ph", "age"])
+    X = Blocks({"cube": cube, "table": table})
+    scaler = MultiwayScaler(scale_mode={"cube": "t"}).fit(X)
+    scaled = pickle.loads(pickle.dumps(scaler)).transform(X)
+    assert list(scaled.index) == list(X.index)
+    pd.testing.assert_frame_equal(scaled["table"], (table - table.mean()) / table.std(ddof=0))
+    assert_allclose(scaled["cube"], MultiwayScaler(scale_mode=2).fit_transform(cube))
+    assert_allclose(scaler.inverse_transform(scaled)["cube"], cube)
