@@ -30,6 +30,10 @@ class Need(Enum):
         "entries are zeros, use X.fillna(0) in xarray or rebuild X with fill_value=0"
     )
     ENTRY_WEIGHTS = "its solver weighs all observed entries alike"
+    WHOLE_FIT = (
+        "that is solved by least squares on all the data at once. Use the fit of an estimator "
+        "other than PoissonCPD"
+    )
     WHOLE_FACTORS = "a factor must be either known or unknown. Learn those columns with fit first"
 
 

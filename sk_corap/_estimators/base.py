@@ -42,6 +42,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     features: str = "scores"
     mode_names_: Any
     mode_coords_: Any
+    _weights_called = "entry_weight"
     #: The names of the blocks that were fitted with `entry_weight`.
     _weighted_blocks: Sequence[str] = ()
 
@@ -221,6 +222,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             "judge", self.relative_fit_, "converged" if self.converged_ else "not converged"
         )
         self.trace_, self.n_passes_ = trace.records, trace.records[-1]["reads"]
+        self.constraints_ = result.chosen([block.name for block in samples.blocks])
         self.n_iter_ = len(history) or len(first_run.history if first_run else ())
         self.fit_curve_ = np.array([fit.problem.relative_fit(each) for each in history])
         self.loss_curve_ = np.append(fit.start.curve, 1 - self.fit_curve_)
@@ -242,10 +244,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         if lost := [name for name in bare if name in self._weighted_blocks]:
             which = f" for the block(s) {listed(lost)}" if any(lost) else ""
             warn(
-                f"The model was fitted with entry_weight, but got none{which} now, so all entries "
-                "count alike. If that is meant, give them the weight 1. scikit-learn does not pass "
-                "weights to the predictions of cross_val_predict or of a named scorer: there, mark "
-                "bad entries by NaN instead.",
+                f"The model was fitted with {self._weights_called}, but got none{which} now, so "
+                "all entries count alike. If that is meant, give them the weight 1. scikit-learn "
+                "does not pass weights to the predictions of cross_val_predict or of a named "
+                "scorer: there, mark bad entries by NaN instead.",
                 UserWarning,
             )
         return samples
@@ -292,7 +294,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         if "format_version_" in state:  # Before format 4, some estimators kept less of the course.
             unknown = {"fit_curve_": np.empty(0), "loss_curve_": np.empty(0), "alpha_": 0.0}
             reads = state["trace_"][-1]["reads"] if state.get("trace_") else 0
-            state = unknown | {"n_passes_": reads} | state
+            state = unknown | {"n_passes_": reads, "constraints_": {}} | state
         return super()._upgraded(state)
 
     @property

@@ -102,6 +102,9 @@ class CoupledCPD(Decomposition):
         The name and the labels of each block's modes.
     alpha_ : float
         The ridge that was used.
+    constraints_ : dict
+        For each mode whose constraint had a strength to choose, what each component got.
+        It goes by block, and then by mode.
     converged_ : bool
         Whether the components have settled, and not merely the fit.
     trace_ : list of dict

@@ -28,9 +28,10 @@ _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
     nonnegative : bool or list of int or str, default=False
         Keep the factors of all modes, or of the listed ones, non-negative. Samples are mode 0.
     constraints : dict, default=None
-        ``{mode: name or list of names}``, with modes by number or name. Each column of the mode's
-        factor is "nonnegative", "unimodal" (one peak), "orthogonal" to the others, or "fixed" at
-        `init` but for its scale. The first two go together. Of those on the samples' mode, only
+        ``{mode: constraint or list of them}``, with modes by number or name. Each column of the
+        mode's factor is "nonnegative", "unimodal" (one peak), "smooth", "sparse", "orthogonal" to
+        the others, or "fixed" at `init` but for its scale. The first goes with the next three.
+        `sk_corap.constraints` has those four with settings. On the samples' mode, only
         "nonnegative" binds `transform`, which fits each sample on its own.
     init : CPTensor, (weights, factors), fitted estimator or Dataset, default=None
         A model of this rank to go on from, in place of a search. The Dataset is that of
@@ -87,6 +88,9 @@ _ATTRIBUTES = """weights_ : ndarray of shape (rank,)
         Only with a robust `loss`: the standard deviation of the Gaussian noise that would give the
         residuals' median size. With `entry_weight`, it is that of the residuals times the roots of
         their weights.
+    constraints_ : dict
+        For each mode whose constraint had a strength to choose, what each component got:
+        ``{mode: {"df": array}}`` or ``{mode: {"n_nonzero": array}}``.
     converged_ : bool
         Whether the components have settled, and not merely the fit.
     trace_ : list of dict

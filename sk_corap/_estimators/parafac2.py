@@ -86,6 +86,8 @@ class PARAFAC2(Decomposition):
         What the squared residual would rise by without each component, over ``|X|^2``.
     alpha_ : float
         The ridge that was used.
+    constraints_ : dict
+        For each mode whose constraint had a strength to choose, what each component got.
     converged_ : bool
         Whether the components came to rest.
     n_iter_ : int

@@ -13,11 +13,12 @@ from .._labels.dataset import is_dataset, read_dataset
 from .._labels.factors import matching_modes, matching_rows, row_labels
 from .._labels.naming import Labels
 from .._labels.reading import mode_title
-from .._penalties import FREE, NAMES, Penalties, Penalty, named_penalties, penalty_named
+from .._penalties import FREE, Penalties, Penalty, named_penalties, penalty_named
 from .._penalties.naming import KINDS, Wanted
 from .._sources.tensor import Tensor
 from .._starts.given import Given
 from .._typing import Array, Shape
+from .constraints import read_constraint
 
 ConstraintNames: TypeAlias = Mapping[Any, Any]  # by a mode's number or name
 _FORMS = (
@@ -43,7 +44,9 @@ def priors_of(
 ) -> tuple[Given | None, Penalties]:
     """Do the same for factors of these lengths and labels, given what is known of them."""
     titles = [mode_title(name) for name in labels.names]
-    penalties = named_penalties(wanted, given.factors, shape, rank, titles, given.partial)
+    penalties = named_penalties(
+        wanted, given.factors, shape, rank, titles, given.partial, labels.coords
+    )
     return given if len(given.unknown) < len(shape) else None, penalties
 
 
@@ -56,7 +59,7 @@ def read_family(loss: Any, name: str = "loss") -> Family:
 def stored_name(part: Any) -> Any:
     """Return the name under which a family or a penalty is stored, or itself if it has none."""
     known: Any = {**FAMILIES, **KINDS, "": FREE}.get(part.name)
-    return part.name if type(known) is type(part) else part
+    return part.name if type(known) is type(part) else getattr(part, "stored", None) or part
 
 
 def stored_family(stored: str | Family) -> Family:
@@ -82,8 +85,7 @@ def wanted_penalties(nonnegative: Any, constraints: Any, names: Sequence[str]) -
         mode = check.mode(key, "Each key of constraints", len(names), names)
         kinds = value if isinstance(value, list | tuple | set | frozenset) else [value]
         what = f"Each of the constraints of {mode_title(names[mode])}"
-        checked = (k if isinstance(k, Penalty) else check.choice(k, what, NAMES) for k in kinds)
-        wanted.setdefault(mode, set()).update(checked)
+        wanted.setdefault(mode, set()).update(read_constraint(kind, what) for kind in kinds)
     return wanted
 
 

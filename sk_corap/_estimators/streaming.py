@@ -24,6 +24,7 @@ from .least_squares import BaseCPD
 STREAM = Declared(
     "partial_fit",
     (Need.LEAST_SQUARES, Need.SEPARATE_SAMPLES, Need.ZEROS_OR_ARRAY, Need.WHOLE_FACTORS),
+    (Need.WHOLE_FIT,),
 )
 
 

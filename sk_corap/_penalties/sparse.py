@@ -20,7 +20,7 @@ class Sparse(TunedPenalty):
 
     def __init__(self, count: int | None = None) -> None:
         if count is not None:
-            self.settings, self.needs_tuning, self.needs = np.array(count), False, self.needs[:1]
+            self.settings, self.needs_tuning = np.array(count), False
 
     def misfit(self, factor: Array) -> Array:
         """Return about how many entries each column is spread over."""

@@ -27,7 +27,7 @@ class TunedPenalty(Penalty, ABC):
     """
 
     by_row, any_sign, needs_tuning = False, True, True
-    needs = (Need.REAL_NUMBERS,)
+    needs = (Need.REAL_NUMBERS, Need.WHOLE_FIT)
     settings: Array | None = None
 
     @abstractmethod
