@@ -7,15 +7,18 @@ from typing import Any
 from .._algebra.matrices import double
 from .._compression.cores import NO_CORES, Compression
 from .._families import GAUSSIAN, Family
+from .._families.negative_binomial import NegativeBinomial
+from .._families.poisson import Poisson
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
 from .._sources.weighted import weighed
+from .._sparse.dispersed import CountCells
 from .._sparse.listed import ListedTensor
 from .._sparse.tensor import SparseTensor
 from .._sparse.weighted import WeightedEntries
 from .._sparse.weighted_counts import counts_of
 from .base import Data
-from .counts import CountData
+from .counts import CountData, DispersedData
 from .dense import Dense
 from .holes import Holed
 from .listed import Listed
@@ -31,8 +34,10 @@ def open_data(
     tensor: Tensor, family: Family = GAUSSIAN, compressor: Compressor | None = None
 ) -> Data:
     """Scan the user's tensor, compress it if that can be done, and hold it as the family needs."""
-    if family.skips_zeros:
-        return CountData(counts_of(tensor))
+    if isinstance(family, NegativeBinomial):
+        return DispersedData(CountCells(tensor))
+    if isinstance(family, Poisson):
+        return CountData(counts_of(tensor), is_whole=family.pseudocount > 0)
     if not family.is_homogeneous:
         tensor.decoder = replace(tensor.decoder, dtype=double(tensor.dtype), may_rescale=False)
     # The cores of data that a link will change would be of no use.

@@ -1,18 +1,22 @@
 """The estimator for counts."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 from sklearn.utils import Tags
 
 from .. import _validation as check
 from .._checks import Checks
 from .._compression.compressor import Compressor
-from .._families import POISSON
-from .._models import Plan, Samples
+from .._families.negative_binomial import NegativeBinomial
+from .._families.poisson import Poisson
+from .._fitting.result import Result
+from .._models import Model, Plan, Samples, Unit
 from .._sizes import check_size
 from .._starts.given import Given
 from .._strategies import CountStrategy
 from .._typing import Seed, Shape
+from .exposure import exposed
 from .parameters import ConstraintNames, read_priors, wanted_penalties
 from .tensor import TensorDecomposition
 
@@ -24,13 +28,20 @@ class PoissonCPD(TensorDecomposition):
     entries, or a list of the observed entries, and need not be whole numbers. A weight multiplies
     an entry's deviance. It needs the compiled kernels.
 
-    `transform` gives each sample's most likely scores. `score` is the share of the Poisson deviance
+    `transform` gives each sample's most likely scores. `score` is the share of the deviance
     that is explained, against one constant rate.
 
     Parameters
     ----------
     rank : int, default=2
         The number of components.
+    dispersion : float or "auto", default=0.0
+        A count's variance is ``mean + dispersion * mean**2``: above 0, the negative binomial.
+        "auto" estimates it. Every cell then takes memory and time, even the zeros of a sparse X,
+        and an `entry_weight` w marks an entry as a count over the exposure w, divided by w.
+    alpha : float, default=0.0
+        A prior that adds this count to each slice of each component, in all modes but the
+        samples. It keeps the rates above zero where a count has not been seen yet. Try 0.1.
     constraints : dict, default=None
         ``{mode: name or list of names}``, with modes by number or name. Each column of the mode's
         factor is "unimodal" (one peak), or "fixed" at `init` but for its scale.
@@ -68,8 +79,12 @@ class PoissonCPD(TensorDecomposition):
         The share of the training tensor's deviance that is explained.
     explained_variance_ratio_ : ndarray of shape (rank,)
         The share of the sum of squares that is lost without each component.
+    dispersion_ : float
+        The dispersion that was used. "auto" gives 0 unless the counts clearly show one.
     alpha_ : float
-        The ridge, which is zero.
+        The prior's count.
+    constraints_ : dict
+        Empty, since no constraint on counts has a strength to choose.
     converged_ : bool
         Whether the model is optimal to within `tol`.
     trace_ : list of dict
@@ -109,14 +124,18 @@ class PoissonCPD(TensorDecomposition):
     True
     """
 
+    dispersion: float | str
     constraints: ConstraintNames | None
     init: Any
+    _weights_called = "entry_weight or exposure"
     _score_loss = "poisson"
 
     def __init__(
         self,
         rank: int = 2,
         *,
+        dispersion: float | str = 0.0,
+        alpha: float = 0.0,
         constraints: ConstraintNames | None = None,
         init: Any = None,
         refine: int | str = "auto",
@@ -130,9 +149,123 @@ class PoissonCPD(TensorDecomposition):
     ) -> None:
         self._keep(locals())
 
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        entry_weight: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> Self:
+        """Find the most likely model of the counts.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            The counts. NaN and masked entries are missing. It is never changed.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts.
+        entry_weight : array-like that broadcasts to X, default=None
+            What each entry's deviance is multiplied by. Zero means missing.
+        exposure : array-like that broadcasts to X, default=None
+            Known multipliers of the rates, such as library sizes or durations. The model then gives
+            the rates for an exposure of 1. Labels are aligned by name.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, an earlier model stays whole.
+        """
+        return super().fit(X, y, sample_weight, exposed(entry_weight, exposure))
+
+    def fit_transform(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        entry_weight: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> Any:
+        """Fit the counts, and return their scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `fit`.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts.
+        entry_weight : array-like that broadcasts to X, default=None
+            What each entry's deviance is multiplied by. Zero means missing.
+        exposure : array-like that broadcasts to X, default=None
+            As for `fit`.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            The same as `fit` and then `transform`.
+        """
+        return super().fit_transform(X, y, sample_weight, exposed(entry_weight, exposure))
+
+    def transform(self, X: Any, entry_weight: Any = None, *, exposure: Any = None) -> Any:
+        """Return each sample's most likely scores, given the other modes' factors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            Samples like those seen in `fit`. Labels are matched as by `CoRAPCPD.transform`.
+        entry_weight : array-like that broadcasts to X, default=None
+            What each entry's deviance is multiplied by. Zero means missing.
+        exposure : array-like that broadcasts to X, default=None
+            The exposures of these samples. Those of the fit are not remembered.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, rank)
+            They carry the components' sizes. One Dask array gives a lazy one, unless there is a
+            weight, an exposure or a dispersion, or `set_output` asks for a frame.
+        """
+        return super().transform(X, exposed(entry_weight, exposure))
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        entry_weight: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> float:
+        """Return the share of the deviance that the round trip through `transform` explains.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, J, K, ...)
+            As for `transform`.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How often each sample counts.
+        entry_weight : array-like that broadcasts to X, default=None
+            What each entry's deviance is multiplied by. Zero means missing.
+        exposure : array-like that broadcasts to X, default=None
+            The exposures of these samples. Those of the fit are not remembered.
+
+        Returns
+        -------
+        fit : float
+            1 for a perfect model, and 0 for one that is no better than a constant rate.
+        """
+        return super().score(X, y, sample_weight, exposed(entry_weight, exposure))
+
     def _plan(self, samples: Samples) -> Plan:
         rank, tensor = check.integer(self.rank, "rank", 1), samples.blocks[0].tensor
-        names = samples.labels.names
+        names, family = samples.labels.names, self._family()
         check_size(tensor.shape, tensor.dtype, rank, names=names)
         wanted = wanted_penalties(False, self.constraints, names)
         _refuse_negative(read_priors({}, self.init, tensor, rank, samples.described)[0])
@@ -140,13 +273,28 @@ class PoissonCPD(TensorDecomposition):
             wanted.setdefault(mode, set()).add("nonnegative")
         given, penalties = read_priors(wanted, self.init, tensor, rank, samples.described)
         return Plan(
-            self._options(given=given),
-            [POISSON],
+            replace(self._options(given=given), alpha=0.0),
+            [family],
             lambda _: CountStrategy(),
             Compressor(rank),
             Checks(),
             penalties,
         )
+
+    def _family(self) -> Poisson:
+        alpha = check.number(self.alpha, "alpha")
+        if isinstance(self.dispersion, str) and self.dispersion == "auto":
+            return NegativeBinomial(alpha, is_open=True)
+        dispersion = check.number(self.dispersion, "dispersion", '"auto" or ')
+        return NegativeBinomial(alpha, dispersion) if dispersion else Poisson(alpha)
+
+    def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        super()._store(model, samples, result, unit)
+        self.alpha_ = float(self.alpha)
+        self.dispersion_ = getattr(model.parts[0].family, "dispersion", 0.0)
+
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._upgraded({"dispersion_": 0.0} | state if "weights_" in state else state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,5 +1,6 @@
 """Check the user's weights against the data."""
 
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -24,6 +25,7 @@ from .._sources.tensor import Tensor
 from .._sources.weights import Weights, check_weights
 from .._sparse.reading import sparse_part
 from .._typing import Array, Shape
+from .exposure import Exposed
 
 
 def tensor_block(
@@ -36,7 +38,10 @@ def tensor_block(
     weights = None
     if entry_weight is not None:
         order = len(getattr(X, "shape", ())[1:] or tensor.shape[1:]) + 1
-        weights = _entry_weights(entry_weight, given, tensor, Labels(*labels_of(X, order)))
+        labelled = Labels(*labels_of(X, order))
+        read = partial(_entry_weights, given=given, tensor=tensor, labels=labelled)
+        is_pair = isinstance(entry_weight, Exposed)
+        weights = entry_weight.as_weights(read, tensor) if is_pair else read(entry_weight)
 
     def take(rows: Array) -> Tensor:
         is_all = np.array_equal(rows, np.arange(tensor.shape[0]))

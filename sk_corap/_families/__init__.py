@@ -2,10 +2,13 @@
 
 from .base import Evaluation, Family
 from .gaussian import GAUSSIAN
+from .negative_binomial import NegativeBinomial
 from .poisson import POISSON
 from .robust import Cauchy, Huber
 
 #: The families by the names that users give them, and that stored models remember.
-FAMILIES: dict[str, Family] = {each.name: each for each in (GAUSSIAN, Huber(), Cauchy(), POISSON)}
+FAMILIES: dict[str, Family] = {
+    each.name: each for each in (GAUSSIAN, Huber(), Cauchy(), POISSON, NegativeBinomial())
+}
 
 __all__ = ["FAMILIES", "GAUSSIAN", "POISSON", "Evaluation", "Family"]

@@ -1,5 +1,7 @@
 """Counts, with the model's values as their expectations."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import kl_div
 
@@ -8,12 +10,21 @@ from .._typing import Array
 from .base import Family
 
 
+@dataclass(frozen=True)
 class Poisson(Family):
-    """Half the Poisson deviance. A zero adds only its rate, and the factors give the rates' sum."""
+    """Half the Poisson deviance. A zero adds only its rate, and the factors give the rates' sum.
+
+    Attributes
+    ----------
+    pseudocount : float
+        The count that a prior adds to each entry of each factor but the scores.
+    """
+
+    pseudocount: float = 0.0
 
     name = "poisson"
     is_homogeneous = skips_zeros = True
-    needs, lacks = (Need.REAL_NUMBERS,), (Need.LEAST_SQUARES,)
+    needs, lacks = (Need.REAL_NUMBERS,), (Need.LEAST_SQUARES, Need.WHOLE_FIT)
 
     def deviance(self, x: Array, model: Array) -> Array:
         """Return ``x log(x / model) - x + model``."""

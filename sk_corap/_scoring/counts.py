@@ -25,7 +25,8 @@ class CountFit(SampleFit):
     @cached
     def scores(self) -> Array:
         """The most likely scores."""
-        return cast(CountData, self.problem.terms[0].data).counts.scores(self._factors[1:])
+        (term,) = self.problem.terms
+        return cast(CountData, term.data).under(term.family).scores(self._factors[1:])
 
     def _removal_costs(self, at: int, term: Term) -> Array:
         tensor, counts = term.data.tensor, cast(CountData, term.data).counts

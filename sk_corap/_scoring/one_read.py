@@ -38,7 +38,7 @@ def streamed_scores(
     dtype: np.dtype,
 ) -> Any:
     """Return scores with no scan, and lazily where the data are lazy, or None if they need one."""
-    if family.skips_zeros and not is_weighted(tensor):
+    if family.skips_zeros and not family.learnt and not is_weighted(tensor):
         return poisson_scores(tensor, loadings).astype(dtype)
     if not _takes_one_read(tensor, family):
         return None

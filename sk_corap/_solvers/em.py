@@ -5,12 +5,15 @@ Each update is then pushed further in the logarithms of the factors, which keeps
 lets an entry reach zero, or leave it, in few steps. A step that loses likelihood is taken back.
 
 With weights or constraints, the modes are updated in turn from the counts of that one read.
+
+A prior adds a `pseudocount` to the share of each loading. It is a Dirichlet prior on each column's
+proportions, and so has no say in the components' sizes.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf
-from typing import cast
+from math import inf, ldexp
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy.special import xlogy
@@ -19,11 +22,14 @@ from .. import _policy as policy
 from .._algebra.counts import balancing, expected_counts
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
+from .._families.poisson import Poisson
 from .._penalties import NONNEGATIVE, Equations, Penalties, Penalty
 from .._problem import Problem
 from .._sparse.counts import Counts
 from .._typing import Array, Factors
 from .base import Solver, Step
+
+Prior: TypeAlias = dict[int, float]  # the pseudocount of each mode that has one
 
 _LEAST_SHARE = 1e-15  # of a slice's counts: a component at exactly zero could never return
 
@@ -53,68 +59,103 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
     A step's `violation` is how far the worst entry of any factor is from optimal. Either its
     expected counts, in units of the mean entry, or the likelihood's relative slope must be zero.
     """
-    counts = cast(CountData, problem.terms[0].data).counts
+    (term,) = problem.terms
+    counts, prior = cast(CountData, term.data).under(term.family), _pseudocounts(problem)
     shape, unit = counts.shape, counts.total / max(counts.tensor.n_entries, 1) or 1.0
     offsets = np.cumsum([0, *shape[:-1]])
     bound = {at: kind for at, kind in problem.penalties.items() if kind is not NONNEGATIVE}
+
+    def allowed(stacked: Array) -> Array:
+        for at, kind in bound.items():
+            rows = stacked[offsets[at] : offsets[at] + shape[at]]
+            rows[...] = kind.project(rows)
+        return stacked
+
     trial = plain = np.vstack(start)  # all modes, one under the other
     best, speed, is_pushed = Step(start, 2 * counts.null_deviance), 0, False
+    is_plain, is_doubtful = not (bound or prior or counts.is_weighted), False
     while True:
         factors = np.split(trial, offsets[1:])
         parts, deviance = counts.shares(factors)
-        if is_pushed and not deviance <= best.deviance + counts.rounding:
+        cost = _prior_cost(prior, factors)
+        if (is_pushed or is_doubtful) and not deviance + cost <= best.loss + counts.rounding:
+            if not is_pushed:  # The weights have changed too much along this step.
+                plain = allowed(np.sqrt(plain * np.vstack(best.factors)))
             trial, speed, is_pushed = plain, speed // 3, False
             yield replace(best, gain=inf)
             continue
         shares = np.vstack(parts)
-        is_plain = not (bound or counts.is_weighted)
         if is_plain:
             expected = expected_counts(trial, shape)
         else:
-            shares, expected = _wanted_and_expected(counts, bound, factors, parts)
+            shares, expected = _wanted_and_expected(counts, bound, prior, factors, parts)
         slope = (shares - expected) / (expected + TINY)
         violation = np.abs(np.minimum(expected / unit, -slope)).max()
-        gain = abs(best.deviance - deviance) + counts.rounding
-        best = Step(factors, deviance, gain=gain, violation=violation)
+        gain = abs(best.loss - deviance - cost) + counts.rounding
+        best = Step(factors, deviance, cost, gain=gain, violation=violation)
+        is_doubtful = counts.is_reweighted
         yield best
 
         if is_plain:
             np.maximum(shares, _LEAST_SHARE * shares.sum(axis=1, keepdims=True), out=shares)
         else:
-            shares = expected_counts(np.vstack(_in_turn(counts, bound, factors, parts)), shape)
+            updated = _in_turn(counts, bound, prior, factors, parts)
+            shares = expected_counts(np.vstack(updated), shape)
         scale = balancing(shares, shape)
         trial = update = shares * scale
         if is_pushed := speed > 0:
             lifted = np.minimum(slope, 1) * (policy.LIFT * unit * scale)
             pushed = update * (update / (plain + TINY)) ** (speed / (speed + 2))
             trial, update = np.maximum(pushed, lifted), np.maximum(update, lifted)
-            for at, kind in bound.items():
-                for rows in (
-                    each[offsets[at] : offsets[at] + shape[at]] for each in (trial, update)
-                ):
-                    rows[...] = kind.project(rows)
+            trial, update = allowed(trial), allowed(update)
         plain, speed = update, speed + 1
 
 
+def _pseudocounts(problem: Problem) -> Prior:
+    """Return the prior's count for each mode that has one, at the scale of the scan."""
+    (term,) = problem.terms
+    count = ldexp(cast(Poisson, term.family).pseudocount, term.data.exponent)
+    learnt = (at for at in term.modes if at and count and not problem.penalty(at).is_fixed)
+    return dict.fromkeys(learnt, count / term.data.tensor.weight_unit)
+
+
+def _prior_cost(prior: Prior, factors: Factors) -> float:
+    """Return minus the logarithm of the prior, which is zero for flat columns."""
+    ratios = ((n, factors[at] / (factors[at].mean(axis=0) + TINY)) for at, n in prior.items())
+    return -sum(count * float(np.log(own + TINY).sum()) for count, own in ratios)
+
+
+def _with_prior(
+    counts: Counts, prior: Prior, factors: Factors, mode: int, shares: Array
+) -> tuple[Array, Array]:
+    """Return a factor's shares and exposures, with those that the prior adds."""
+    exposures = counts.exposures(factors, mode)
+    if mode not in prior:
+        return shares, exposures
+    return shares + prior[mode], exposures + prior[mode] / (factors[mode].mean(axis=0) + TINY)
+
+
 def _wanted_and_expected(
-    counts: Counts, bound: Penalties, factors: Factors, shares: Factors
+    counts: Counts, bound: Penalties, prior: Prior, factors: Factors, shares: Factors
 ) -> tuple[Array, Array]:
     """Return the counts that each entry of the factors should expect, and those that it does."""
     wanted, expected = list(shares), []
     for mode, factor in enumerate(factors):
-        exposures = counts.exposures(factors, mode)
+        wanted[mode], exposures = _with_prior(counts, prior, factors, mode, shares[mode])
         expected.append(factor * exposures)
         if mode in bound:
-            wanted[mode] = exposures * _most_likely(bound[mode], factor, shares[mode], exposures)
+            wanted[mode] = exposures * _most_likely(bound[mode], factor, wanted[mode], exposures)
     return np.vstack(wanted), np.vstack(expected)
 
 
-def _in_turn(counts: Counts, bound: Penalties, factors: Factors, shares: Factors) -> Factors:
+def _in_turn(
+    counts: Counts, bound: Penalties, prior: Prior, factors: Factors, shares: Factors
+) -> Factors:
     """Give one mode after another the most likely factor for its shares of the counts."""
     factors = list(factors)
     for mode, own in enumerate(shares):
         own = np.maximum(own, _LEAST_SHARE * own.sum(axis=1, keepdims=True))
-        exposures = counts.exposures(factors, mode)
+        own, exposures = _with_prior(counts, prior, factors, mode, own)
         if mode in bound:
             factors[mode] = _most_likely(bound[mode], factors[mode], own, exposures)
         else:

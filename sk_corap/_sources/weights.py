@@ -30,12 +30,15 @@ class Weights:
         What the weights are divided by.
     scales : mapping
         For weights that are not in memory: what the slices of some modes are multiplied by.
+    exposure : array or None
+        For counts: a factor of the weights, laid out like them, by which the values are divided.
     """
 
     array: Any
     rows: Array | None = None
     unit: float = 1.0
     scales: Mapping[int, Array] = field(default_factory=dict)
+    exposure: Any = None
 
     def __call__(self, values: Array, where: Where) -> Array:
         """Return the weights of a block."""

@@ -42,6 +42,8 @@ class Counts:
 
     #: Whether the sum of the rates depends on more than the sums of the factors' columns.
     is_weighted = False
+    #: Whether the weights follow the model, so that even a plain step may overshoot.
+    is_reweighted = False
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = as_sparse(tensor)

@@ -36,6 +36,7 @@ class WeightSums:
         from .products import Products
 
         self._array, self.shape, self._listed = array, corrections.shape, None
+        self._corrections = corrections
         self.cost = array.size + len(corrections.values)
         if corrections.values.any():
             self._listed = Products(build_index(corrections, _DOUBLE), _DOUBLE)
@@ -55,6 +56,14 @@ class WeightSums:
         """Return the Gram matrix of each row's normal equations: shape (length, rank, rank)."""
         pairs = [pair_products(f[:0] if m == mode else f) for m, f in enumerate(factors)]
         return unpack_grams(self(pairs, mode), factors[0].shape[1])
+
+    def as_array(self) -> Array:
+        """Return the weights as an array that broadcasts to the tensor."""
+        if self._listed is None:
+            return self._array
+        whole = np.broadcast_to(self._array, self.shape).copy()
+        np.add.at(whole, self._corrections.coords, self._corrections.values)
+        return np.where(whole > _CANCELLED * self._array, whole, 0.0)
 
     def totals(self, mode: int) -> Array:
         """Return the sum of the weights in each slice."""
@@ -82,6 +91,8 @@ class WeightedEntries:
         kept = (own > 0) & (entries.values != 0)
         self.weights, values = own[kept] / unit, entries.values[kept].astype(double(tensor.dtype))
         self.entries = Entries(tuple(c[kept] for c in entries.coords), values, tensor.shape)
+        if tensor.weights is not None and (exposure := tensor.weights.exposure) is not None:
+            values /= weights_at(replace(tensor.weights, array=exposure), self.entries.coords)
         products = replace(self.entries, values=values * self.weights)
 
         source = EntrySource(tensor.shape, values.dtype, lambda: index_sparse(products))

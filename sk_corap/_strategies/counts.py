@@ -4,7 +4,7 @@ A poor local optimum spends two components on one pattern, and one on two others
 grown by splitting components, and pruned by merging the pairs that lose least by it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -14,13 +14,19 @@ from .. import _policy as policy
 from .._algebra.counts import expected_counts, from_counts
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
-from .._fitting.job import Job
+from .._families.negative_binomial import NegativeBinomial
+from .._fitting.job import Fit, Job, Start
+from .._fitting.refinement import refine
 from .._fitting.strategy import Strategy
 from .._penalties import make_feasible
 from .._problem import Problem
 from .._sparse.counts import Counts
+from .._sparse.dispersed import CountCells
 from .._starts.given import Given
 from .._typing import Array, Factors, Shape
+
+# A dispersion is estimated again until it changes by less than this share, or this many times.
+_DISPERSION_TOL, _DISPERSION_ROUNDS = 0.01, 8
 
 
 @dataclass
@@ -29,6 +35,23 @@ class CountStrategy(Strategy):
 
     search_effort: float = policy.COUNT_SEARCH_EFFORT
     budget_factor: float = policy.EM_EFFORT
+
+    def start(self, job: Job) -> Start:
+        """Prune a random model of higher rank. The first one gives any dispersion that is open."""
+        start = super().start(job)
+        if _dispersion(job.posed) == 0 and _learn_dispersion(job.posed, start.factors):
+            return self.start(job)
+        return start
+
+    def revised(self, job: Job, fit: Fit) -> Fit:
+        """Estimate an open dispersion and refine the model in turn, until both are at rest."""
+        for _ in range(_DISPERSION_ROUNDS):
+            if not _learn_dispersion(job.posed, factors := fit.refined.factors):
+                break
+            start = replace(fit.start, factors=factors, deviance=job.posed.deviance(factors))
+            job.record("dispersion", start.deviance, f"dispersion={_dispersion(job.posed):.3g}")
+            fit = refine(job, job.problem, start)
+        return fit
 
     def completed(self, job: Job, given: Given) -> Factors:
         """Make the user's model a start. Unknown factors are flat, so the known ones decide."""
@@ -79,6 +102,23 @@ class CountStrategy(Strategy):
         even = expected.sum(axis=1, keepdims=True) * (sizes / (sizes.sum() + TINY))
         mixed = (1 - share) * expected + share * even
         return from_counts(mixed * (_counts(problem).total / (sizes.sum() + TINY)), problem.shape)
+
+
+def _dispersion(problem: Problem) -> float | None:
+    """Return the present estimate of the dispersion, or None if it is not to be estimated."""
+    family = problem.terms[0].family
+    return family.dispersion if isinstance(family, NegativeBinomial) and family.is_open else None
+
+
+def _learn_dispersion(problem: Problem, factors: Factors) -> bool:
+    """Suit an open dispersion to a model, and tell whether that has changed it."""
+    if (old := _dispersion(problem)) is None:
+        return False
+    term, new = problem.terms[0], cast(CountCells, _counts(problem)).dispersion_around(factors)
+    if is_other := abs(new - old) > _DISPERSION_TOL * new:
+        term.family = term.family.with_learnt({"dispersion": new})
+        vars(term).pop("null_deviance", None)
+    return is_other
 
 
 def _counts(problem: Problem) -> Counts:
