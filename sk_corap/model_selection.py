@@ -4,24 +4,20 @@ Held-out `score` cannot choose a rank: it rises for ever, since every component 
 sample one more free score.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from . import _validation as check
 from ._analysis.resampling import BootstrapResult, bootstrap
+from ._estimators.base import Decomposition
 from ._estimators.corap import CoRAPCPD
-from ._estimators.least_squares import BaseCPD
-from ._estimators.parafac2 import PARAFAC2
-from ._estimators.poisson import PoissonCPD
-from ._models import Plan, Samples
-from ._refusals import Declared, Need
-from ._selection import counts, entries, evidence, halves, ragged_halves
+from ._models import Model, Plan, Samples
+from ._selection import blocks, entries, evidence, halves
+from ._selection.blocks import BlockValidation
 from ._selection.choice import Choice
-from ._selection.fits import Fits
 from ._selection.folds import Dealing
 from ._selection.result import RankSelection
 from ._sources.threads import borrowed_threads
@@ -29,24 +25,28 @@ from ._typing import Seed
 from ._warnings import warn
 
 __all__ = [
+    "BlockValidation",
     "BootstrapResult",
     "RankSelection",
     "bootstrap",
+    "cross_validate_blocks",
     "cross_validate_entries",
     "select_rank",
     "split_half",
 ]
 
 # Pickles name a class by its module.
-BootstrapResult.__module__ = RankSelection.__module__ = __name__
+BlockValidation.__module__ = BootstrapResult.__module__ = RankSelection.__module__ = __name__
 
 
 def select_rank(
     X: Any,
     ranks: Iterable[int],
     *,
-    estimator: BaseCPD | None = None,
+    estimator: Decomposition | None = None,
     n_restarts: int = 2,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
     random_state: Seed = None,
 ) -> RankSelection:
     """Choose a rank by comparing the components, and the residual, with the noise.
@@ -58,14 +58,16 @@ def select_rank(
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
-        Anything that `fit` takes. One compression serves all candidates.
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+        What the estimator takes. One compression serves all candidates.
     ranks : iterable of int
         The candidates.
     estimator : estimator of this package, default=None
-        Gives the other settings, such as `nonnegative`. None means ``CoRAPCPD()``.
+        Gives the kind of model, and the other settings. None means ``CoRAPCPD()``.
     n_restarts : int, default=2
         Further starts at each rank, to measure its stability.
+    sample_weight, entry_weight : array-like, default=None
+        As for the estimator's `fit`.
     random_state : int, RandomState or Generator, default=None
         The seed. None leaves that to the estimator.
 
@@ -100,15 +102,10 @@ def select_rank(
     """
     candidates, n_restarts = _candidates(ranks), check.integer(n_restarts, "n_restarts", 1)
     model = _configured(estimator, candidates[-1], random_state)
-    if isinstance(model, PoissonCPD):
-        raise TypeError(
-            "select_rank judges least-squares models, and cannot take a PoissonCPD. Use "
-            "cross_validate_entries, which compares the ranks by their held-out deviance."
-        )
-    samples, plan = _opened(X, model, "select_rank")
+    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=False)
     with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
-        fits = Fits(plan.job(samples, check.generator(model.random_state))[0], plan)
-        choice = evidence.select(fits, candidates, n_restarts)
+        rng = check.generator(model.random_state)
+        choice = evidence.select(samples, plan, candidates, n_restarts, rng)
     return _announced(choice)
 
 
@@ -116,9 +113,11 @@ def cross_validate_entries(
     X: Any,
     ranks: Iterable[int],
     *,
-    estimator: BaseCPD | PoissonCPD | None = None,
+    estimator: Decomposition | None = None,
     fibres: int | str | None = None,
     n_folds: int = 5,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
     random_state: Seed = None,
 ) -> RankSelection:
     """Choose a rank by how well its model predicts entries that it has not seen.
@@ -129,21 +128,23 @@ def cross_validate_entries(
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
-        Anything that `fit` takes. Missing entries count for nothing. A file is not loaded, and
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+        What the estimator takes. Missing entries count for nothing. A file is not loaded, and
         a sparse tensor stays sparse, although its zeros are held out like any other entry.
     ranks : iterable of int
         The candidates.
     estimator : estimator of this package, default=None
-        Gives the other settings, such as `nonnegative`. None means ``CoRAPCPD()``. With a
-        `PoissonCPD`, the single events that were counted are dealt into the folds, and the error
-        is their deviance, as a share of one constant rate's.
+        Gives the kind of model, and the other settings. None means ``CoRAPCPD()``. Of Poisson
+        counts, the single events are dealt into the folds, unless `fibres` are asked for.
     fibres : int or str, default=None
         A mode, by number or name, along which entries are held out together, such as whole
         spectra or time courses. Use it where the noise of neighbours is correlated, since a surplus
-        component would predict a single entry's noise from theirs.
+        component would predict a single entry's noise from theirs. Blocks that lack the mode, and
+        matrices, have single entries held out.
     n_folds : int, default=5
         The number of folds.
+    sample_weight, entry_weight : array-like, default=None
+        As for the estimator's `fit`. They weigh the held-out entries too.
     random_state : int, RandomState or Generator, default=None
         The seed. None leaves that to the estimator.
 
@@ -153,8 +154,9 @@ def cross_validate_entries(
         The choice as ``.rank``, and why as ``.reason``. The columns of ``.table`` are:
 
         - ``rank``;
-        - ``error``, the held-out squared error as a share of the held-out sum of squares, and
-          ``error_std``, its standard deviation over the folds;
+        - ``error``, the held-out squared error as a share of the held-out sum of squares, or for
+          another loss the held-out deviance as a share of one constant's;
+        - ``error_std``, its standard deviation over the folds;
         - ``excess``, the error less the best rank's, and ``excess_se``, its standard error.
 
     Warns
@@ -178,13 +180,11 @@ def cross_validate_entries(
     """
     candidates, n_folds = _candidates(ranks), check.integer(n_folds, "n_folds", 2)
     model = _configured(estimator, candidates[-1], random_state)
-    rng = check.generator(model.random_state)
-    if isinstance(model, PoissonCPD):
-        return _announced(_cross_validate_counts(X, model, candidates, fibres, n_folds, rng))
-    samples, plan = _opened(X, model, "cross_validate_entries")
-    dealing = Dealing(n_folds, _fibre_mode(fibres, samples.labels.names))
+    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=False)
+    dealing = Dealing(n_folds, _fibre_modes(fibres, samples))
     with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
-        choice = entries.cross_validate(samples.blocks[0].tensor, plan, candidates, dealing, rng)
+        rng = check.generator(model.random_state)
+        choice = entries.cross_validate(samples, plan, candidates, dealing, rng)
     return _announced(choice)
 
 
@@ -192,31 +192,42 @@ def split_half(
     X: Any,
     rank: int,
     *,
-    estimator: BaseCPD | PoissonCPD | PARAFAC2 | None = None,
+    estimator: Decomposition | None = None,
     n_splits: int = 5,
+    per_component: bool = False,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
     random_state: Seed = None,
-) -> float:
+) -> Any:
     """Fit random halves of the samples, and measure how well their components agree.
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, J, K, ...)
-        Anything that `fit` takes, with two samples or more. The halves are not copied.
+    X : array-like of shape (n_samples, J, K, ...), blocks, or sequence of matrices
+        What the estimator takes, with two samples or more. The halves are not copied.
     rank : int
         The number of components.
     estimator : estimator of this package, default=None
-        Gives the other settings. None means ``CoRAPCPD()``.
+        Gives the kind of model, and the other settings. None means ``CoRAPCPD()``.
     n_splits : int, default=5
         The number of random splits.
+    per_component : bool, default=False
+        Return the match of each component in each mode, in place of one mean.
+    sample_weight, entry_weight : array-like, default=None
+        As for the estimator's `fit`. They follow their samples into the halves.
     random_state : int, RandomState or Generator, default=None
         The seed. None leaves that to the estimator.
 
     Returns
     -------
-    score : float
+    score : float, or ndarray of shape (rank, n_modes - 1)
         The factor match score of the two halves without the samples' mode, averaged over the
         splits. It is near 1 if the components belong to the population, not to some samples.
         For `~sk_corap.PARAFAC2`, it is that of the loadings alone.
+
+        With `per_component`, there is a row for each component, in the order of a fit to all the
+        samples, and a column for each mode but the first. Blocks give their modes in turn.
+        PARAFAC2's profiles are compared by their cosines with each other.
 
     Warns
     -----
@@ -235,22 +246,72 @@ def split_half(
     True
     """
     n_splits = check.integer(n_splits, "n_splits", 1)
-    if isinstance(estimator, PARAFAC2):
-        seed = estimator.random_state if random_state is None else random_state
-        ragged = clone(estimator).set_params(rank=rank, random_state=seed)
-        return ragged_halves.agreement(X, ragged, n_splits, check.generator(seed))
     model = _configured(estimator, rank, random_state)
-    samples, plan = _opened(X, model, "split_half")
-    verbose = check.verbosity(model.verbose)
-    return halves.agreement(samples, plan, n_splits, verbose, check.generator(model.random_state))
+    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=True)
+    verbose, rng = check.verbosity(model.verbose), check.generator(model.random_state)
+    with borrowed_threads():
+        pairs = halves.fitted_pairs(samples, plan, n_splits, verbose, rng)
+    if not per_component:
+        return float(halves.matches(pairs).mean())
+    return halves.matches_by_mode(pairs, _whole_model(model, X, sample_weight, entry_weight))
 
 
-def _opened(X: Any, model: BaseCPD | PoissonCPD, tool: str) -> tuple[Samples, Plan]:
-    samples = model._open(X)
-    plan = model._plan(samples)
-    needs = [Need.LEAST_SQUARES, Need.ZEROS_OR_ARRAY] * isinstance(model, BaseCPD)
-    plan.refuse_conflicts(samples, Declared(tool, needs))
-    return samples, plan
+def cross_validate_blocks(
+    X: Any,
+    estimator: Decomposition,
+    *,
+    n_folds: int = 5,
+    sample_weight: Any = None,
+    entry_weight: Any = None,
+    random_state: Seed = None,
+) -> BlockValidation:
+    """Check on held-out samples whether the blocks of a coupled model share their components.
+
+    A fit cannot show that: a block with many variables can follow any scores, even those of
+    unrelated samples. Here each fold of the samples is left out of a fit in turn, and each of its
+    blocks is predicted from its other blocks.
+
+    Parameters
+    ----------
+    X : dict of array-like, xarray.Dataset or Blocks
+        Two blocks or more. A block is judged on the samples that have it and some other.
+    estimator : CoupledCPD
+        Gives the rank and the other settings. It is not changed.
+    n_folds : int, default=5
+        The number of folds.
+    sample_weight, entry_weight : array-like and dict of array-like, default=None
+        As for the estimator's `fit`. They weigh the held-out samples too.
+    random_state : int, RandomState or Generator, default=None
+        The seed. None leaves that to the estimator.
+
+    Returns
+    -------
+    validation : BlockValidation
+        ``.q2[block]`` is how well the other blocks predict it. ``.agreement[block]`` has, for each
+        component, the correlation between its scores from that block alone and from the others.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sk_corap import CoupledCPD
+    >>> from sk_corap.model_selection import cross_validate_blocks
+    >>> rng = np.random.default_rng(0)
+    >>> scores, a, b, c = (rng.normal(size=(length, 2)) for length in (40, 6, 5, 8))
+    >>> X = {"spectra": np.einsum("ir,jr,kr->ijk", scores, a, b), "assays": scores @ c.T}
+    >>> round(cross_validate_blocks(X, CoupledCPD(2), random_state=0).q2["assays"], 2)
+    1.0
+    """
+    n_folds, model = check.integer(n_folds, "n_folds", 2), _cloned(estimator, random_state)
+    samples = model._open(X, sample_weight, entry_weight)
+    if len(samples.blocks) < 2:
+        raise ValueError(
+            "cross_validate_blocks predicts each block from the others, so it needs a CoupledCPD "
+            "and two blocks or more."
+        )
+    whole = _whole_model(model, X, sample_weight, entry_weight)
+    with borrowed_threads():
+        rng = check.generator(model.random_state)
+        return blocks.cross_validate(samples, model._plan(samples), whole, n_folds, rng)
 
 
 def _candidates(ranks: Iterable[int]) -> list[int]:
@@ -262,47 +323,60 @@ def _candidates(ranks: Iterable[int]) -> list[int]:
     return sorted({check.integer(rank, "Each entry of ranks", 1) for rank in listed})
 
 
-def _configured(
-    estimator: BaseCPD | PoissonCPD | None, rank: int, random_state: Seed
-) -> BaseCPD | PoissonCPD:
-    if estimator is not None and not isinstance(estimator, BaseCPD | PoissonCPD):
-        raise TypeError(f"estimator must be a CP estimator of sk_corap, got {estimator!r}.")
-    if estimator is not None and estimator.init is not None:
+def _cloned(estimator: Decomposition, random_state: Seed) -> Decomposition:
+    if not isinstance(estimator, Decomposition):
+        raise TypeError(f"estimator must be a decomposition of sk_corap, got {estimator!r}.")
+    model = clone(estimator)
+    model.features = "scores"  # Other features would leave the components unsettled.
+    return model if random_state is None else model.set_params(random_state=random_state)
+
+
+def _configured(estimator: Decomposition | None, rank: int, random_state: Seed) -> Decomposition:
+    model = _cloned(CoRAPCPD() if estimator is None else estimator, random_state)
+    if getattr(model, "init", None) is not None:
         raise ValueError(
             "The estimator has an init, which sets its rank and steers every fit to the same "
             'components. To choose or check a rank, leave out init and any "fixed" constraint.'
         )
-    model = (CoRAPCPD() if estimator is None else clone(estimator)).set_params(rank=rank)
-    return model if random_state is None else model.set_params(random_state=random_state)
+    return model.set_params(rank=rank)
 
 
-def _cross_validate_counts(
-    X: Any,
-    model: PoissonCPD,
-    ranks: list[int],
-    fibres: int | str | None,
-    n_folds: int,
-    rng: np.random.Generator,
-) -> Choice:
-    if fibres is not None:
+def _opened(
+    model: Decomposition, X: Any, sample_weight: Any, entry_weight: Any, has_own_rank: bool
+) -> tuple[Samples, Plan]:
+    samples = model._open(X, sample_weight, entry_weight)
+    plan = model._plan(samples)
+    plan.refuse_conflicts(samples)
+    if not has_own_rank and any(kind.keeps_places for kind in plan.penalties.values()):
         raise ValueError(
-            "fibres cannot be combined with PoissonCPD, for which single events are held out. To "
-            "hold out fibres, use CoRAPCPD(nonnegative=True)."
+            "A constraint on some of the components belongs to a model of one rank. To choose "
+            "the rank, put it on all the components, or leave it out."
         )
-    samples, plan = _opened(X, model, "cross_validate_entries")
-    with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
-        return counts.cross_validate(samples.blocks[0].tensor, plan, ranks, n_folds, rng)
+    return samples, plan
 
 
-def _fibre_mode(fibres: int | str | None, names: Sequence[str]) -> int | None:
+def _whole_model(model: Decomposition, X: Any, sample_weight: Any, entry_weight: Any) -> Model:
+    """Fit all the samples, which puts the components in the order that the user knows."""
+    return model.fit(X, sample_weight=sample_weight, entry_weight=entry_weight)._model()
+
+
+def _fibre_modes(fibres: int | str | None, samples: Samples) -> list[int | None]:
+    """Return for each block the mode along which it is held out in fibres, if it has that mode."""
     if fibres is None:
-        return None
-    if len(names) < 3:
+        return [None] * len(samples.blocks)
+    by_block = [list(block.labels.names) for block in samples.blocks]
+    if (order := max(map(len, by_block))) < 3:
         raise ValueError(
             "fibres needs a tensor of three modes or more. A fibre of a matrix is a whole row or "
             "column, which nothing else predicts."
         )
-    return check.mode(fibres, "fibres", len(names), names)
+    check.mode(fibres, "fibres", order, [n for names in by_block if len(names) > 2 for n in names])
+
+    def mode(names: list[str]) -> int | None:
+        has_it = fibres in (names if isinstance(fibres, str) else range(-len(names), len(names)))
+        return check.mode(fibres, "fibres", len(names), names) if has_it and names[2:] else None
+
+    return [*map(mode, by_block)]
 
 
 def _announced(choice: Choice) -> RankSelection:

@@ -105,9 +105,9 @@ class Strategy:
         """Swap in the terms of the residual that outweigh some component, if there are any."""
         return None
 
-    def next_term(self, job: Job, factors: Factors) -> Factors:
-        """Return the strongest rank-1 term of a model's residual."""
-        raise NotImplementedError
+    def next_term(self, job: Job, factors: Factors) -> Factors | None:
+        """Return the strongest rank-1 term of a model's residual, if there is a quick way to it."""
+        return None
 
     # --- The end
 

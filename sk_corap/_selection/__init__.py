@@ -1,6 +1,6 @@
-"""Choosing the rank.
+"""Choosing the rank, and validating a model.
 
 `fits` makes models of several ranks from one compression. `significance` compares their components
 with the noise, `evidence` tabulates that, and `choice` decides. `entries` cross-validates instead,
-over `folds`, and `counts` does so for Poisson models. `halves` checks that components repeat.
+over `folds`. `halves` checks that components repeat, and `blocks` that blocks share them.
 """

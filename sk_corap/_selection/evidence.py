@@ -1,114 +1,153 @@
 """The table from which a rank is chosen: one row of measures for each candidate."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from math import inf
+from math import inf, nan
 
 import numpy as np
 
-from .._algebra.models import component_weights, most_opposed
-from .._analysis.consistency import core_consistency, weights_in_samples
+from .._algebra.matrices import TINY, column_norms
+from .._algebra.models import component_weights
+from .._analysis import consistency
+from .._data.variance import stacked_profiles
 from .._fitting.job import Fit
-from .._fitting.noise import noise_level
-from .._solvers import Solution
+from .._models import Plan, Samples
+from .._problem import Problem
 from .._typing import Factors
-from ..metrics import factor_match_score
 from . import choice
 from .choice import Choice
-from .fits import Fits
+from .dispersion import doubting_dispersion
+from .fits import Fits, deviance_of
+from .matching import comparable, lowest_cosine, partners
 from .policy import FURTHER_TERMS
-from .significance import gains_and_ceilings, rounding
+from .significance import gains_and_ceilings, residuals, rounding
+from .uneven import with_even_noise
 
 Row = dict[str, float]
 
 
-def select(fits: Fits, ranks: Sequence[int], n_restarts: int) -> Choice:
+def select(
+    samples: Samples, plan: Plan, ranks: Sequence[int], n_restarts: int, rng: np.random.Generator
+) -> Choice:
     """Choose a rank, and look again with scaled slices if the noise is uneven."""
-    chosen, model = _weigh_ranks(fits, ranks, n_restarts)
-    # Least squares fits a loud slice's noise before a weak component, which then goes unseen.
+    chosen, fit = _weigh_ranks(Fits.of(samples, plan, rng), ranks, n_restarts)
     at = ranks.index(chosen.rank)
     met_noise = min(chosen.table["leftover"][at], chosen.table["weakest"][at]) <= 1
-    if met_noise and chosen.rank < ranks[-1] and (even := fits.rescaled(model)) is not None:
-        second, _ = _weigh_ranks(fits.on(even), ranks, n_restarts)
+    if met_noise and chosen.rank < ranks[-1] and (even := with_even_noise(samples, fit)):
+        second, _ = _weigh_ranks(Fits.of(even, plan, rng), ranks, n_restarts)
         if second.rank > chosen.rank:
             return second.after_scaling(chosen)
     return chosen
 
 
-def weakest(fits: Fits, model: Solution, lower: Mapping[int, float]) -> tuple[float, float]:
+def weakest(fits: Fits, fit: Fit, lower: Sequence[Fit] = ()) -> tuple[float, float]:
     """Return the least that a component explains, and the least in units of the noise.
 
-    `lower` has the squared residuals of any lower ranks that have been fitted.
+    `lower` has any fits of lower ranks that have been made, in ascending order.
     """
-    factors, residual = model.factors, model.deviance
-    rank = factors[0].shape[1]
-    if rank > 1 and rank - 1 not in lower:
-        lower = {**lower, rank - 1: fits.pruned(factors).refined.deviance}
+    problem, model, rank = fit.problem, fit.refined, _rank(fit)
+    if rank > 1 and not problem.keeps_places and rank - 1 not in map(_rank, lower):
+        lower = [*lower, fits.pruned(model.factors)]
     # Two halves of one term can each seem useful. Their gain over a lower rank tells the truth.
-    most = min(((more - residual) / (rank - less) for less, more in lower.items()), default=inf)
-    gains, ceilings = gains_and_ceilings(fits.tensor, factors, residual, most)
+    left = [deviance_of(each, problem) for each in lower]
+    rises = ((more - model.deviance) / (rank - _rank(each)) for each, more in zip(lower, left))
+    own = residuals(problem, model.factors, model.deviance)
+    below = residuals(problem, lower[-1].refined.factors, left[-1]) if lower else None
+    gains, ceilings = gains_and_ceilings(own, fits.occupied, min(rises, default=inf), below)
     return float(gains.min()), float((gains / ceilings).min())
 
 
-def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Choice, Solution]:
-    """Fit and measure every rank. Return the choice, and its model."""
+def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Choice, Fit]:
+    """Fit and measure every rank. Return the choice, and its fit."""
     rows: list[Row] = []
-    models: dict[int, Solution] = {}
-    may_hurry = fits.may_stop_early
+    made: list[Fit] = []
     for rank in ranks:
-        fits.tensor.source.progress.stage(f"trying rank {rank}")
+        fits.job.trace.announce(f"trying rank {rank}")
         # Past a rank that is plainly too high, a search would only sort the noise.
-        is_past = bool(rows) and max(rows[-1]["weakest"], rows[-1]["leftover"]) <= 1
-        fit = fits.trial(rank) if is_past and may_hurry else fits.fit(rank)
-        model = fit.refined
-        row = _measure(fits, fit, {less: m.deviance for less, m in models.items()})
-        row["stability"] = _stability(model, (fits.trial(rank, False) for _ in range(n_restarts)))
-        if choice.lacks_only_stability(row):
-            row["stability"] = _stability(model, (fits.restart(rank) for _ in range(n_restarts)))
+        is_past = bool(rows) and rows[-1]["weakest"] <= 1 and rows[-1]["leftover"] <= 1
+        fit = fits.rough(rank) if is_past else fits.fit(rank)
+        row = _measure(fits, fit, made)
+        n_trials = n_restarts if fits.has_quick_trials or row["weakest"] > 1 else 1
+        trials = (fits.trial(rank, random_pencil=True) for _ in range(n_trials))
+        row["stability"] = _stability(fit, trials)
+        if choice.lacks_only_stability(row) and fits.has_quick_trials:
+            row["stability"] = _stability(fit, (fits.restart(rank) for _ in range(n_restarts)))
         rows.append(row)
-        models[rank] = model
+        made.append(fit)
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    chosen = choice.by_diagnostics(table, is_matrix=sum(n > 1 for n in fits.tensor.shape) <= 2)
-    return chosen, models[chosen.rank]
+    is_matrix = not fits.problem.has_profiles and all(
+        sum(length > 1 for length in term.shape) <= 2 for term in fits.problem.terms
+    )
+    chosen = choice.by_diagnostics(table, is_matrix)
+    model = (fit := made[ranks.index(chosen.rank)]).refined
+    for term, _, deviance, n_free, _ in residuals(fit.problem, model.factors, model.deviance):
+        chosen = doubting_dispersion(chosen, term, deviance, n_free)
+    return chosen, fit
 
 
-def _measure(fits: Fits, fit: Fit, lower: Mapping[int, float]) -> Row:
-    model = fit.refined
-    tensor, factors, residual = fits.tensor, model.factors, model.deviance
-    rank = factors[0].shape[1]
-    least_gain, least_ratio = weakest(fits, model, lower)
-    terms = _further_terms(fits, factors, residual)
-    leftover, ratio = next(terms)
-    if ratio <= 1 < least_ratio:  # this rank may be chosen for leaving only noise, so make sure
-        # The strongest term may be one wild fibre, with structure behind it.
-        if noise_level(tensor, rank + 1 + FURTHER_TERMS, residual):
-            ratio = max(ratio, *(each for _, each in islice(terms, FURTHER_TERMS)))
-        if ratio <= 1 and fits.has_room(rank + 1):
-            # A term that resembles the others gains more once they give way to it.
-            ratio = max(ratio, weakest(fits, fits.grown(factors).refined, {rank: residual})[1])
-    scaled = weights_in_samples(factors)
+def _measure(fits: Fits, fit: Fit, lower: Sequence[Fit]) -> Row:
+    problem, factors = fit.problem, fit.refined.factors
+    least_gain, least_ratio = weakest(fits, fit, lower)
+    next_gain, next_ratio = _leftover(fits, fit, is_sound=least_ratio > 1)
+    reported = problem.with_terms([term.reported() for term in problem.terms])
+    left = fit.refined.deviance if reported is problem else reported.deviance(factors)
+    negligible = sum(term.scale**2 * rounding(term.data) for term in problem.terms)
     return {
-        "rank": rank,
-        "fit": fits.job.posed.relative_fit(residual),
-        "core_consistency": core_consistency(tensor, scaled),
-        "stability": np.nan,
-        "degeneracy": most_opposed(factors)[0],
-        "ridge": fit.alpha if fits.options.alpha is None else 0.0,
+        "rank": _rank(fit),
+        "fit": reported.relative_fit(left),
+        "core_consistency": _consistency(problem, factors),
+        "stability": nan,
+        "degeneracy": lowest_cosine(problem.parts(factors)),
+        "ridge": fit.alpha * fits.needs_ridge(fit),
         "weakest": least_ratio,
-        "leftover": ratio,
-        "gap": least_gain / max(leftover, rounding(tensor)),
+        "leftover": next_ratio,
+        "gap": least_gain / max(next_gain, negligible),
     }
 
 
-def _further_terms(fits: Fits, factors: Factors, residual: float) -> Iterator[tuple[float, float]]:
+def _consistency(problem: Problem, factors: Factors) -> float:
+    if not problem.has_profiles:
+        return consistency.of_problem(problem, factors)
+    profiles = stacked_profiles(problem.terms[0].data, factors) / column_norms(factors[1]).clip(
+        TINY
+    )
+    return consistency.of_problem(problem, factors, profiles)
+
+
+def _leftover(fits: Fits, fit: Fit, is_sound: bool) -> tuple[float, float]:
+    """Return what one more component would explain, and that in units of the noise."""
+    rank, terms = _rank(fit), _further_terms(fits, fit)
+    if (first := next(terms, None)) is None:
+        if not fits.has_room(rank + 1):
+            return nan, nan
+        return weakest(fits, fits.fit(rank + 1) if is_sound else fits.rough(rank + 1), [fit])
+    gain, ratio = first
+    if ratio <= 1 and is_sound:  # This rank may be chosen for leaving only noise, so make sure.
+        # The strongest term may be one wild fibre, with structure behind it.
+        ratio = max([ratio, *(each for _, each in islice(terms, FURTHER_TERMS))])
+        if ratio <= 1 and fits.has_room(rank + 1):
+            # A term that resembles the others gains more once they give way to it.
+            ratio = max(ratio, weakest(fits, fits.grown(fit.refined.factors), [fit])[1])
+    return gain, ratio
+
+
+def _further_terms(fits: Fits, fit: Fit) -> Iterator[tuple[float, float]]:
     """Add rank-1 terms in turn. Yield what each explains, and that in units of the noise."""
-    tensor = fits.tensor
-    while True:
-        term = fits.next_term(factors)
-        gain = float(component_weights(term)[0]) ** 2 * tensor.n_observed / tensor.size
-        factors, residual = [np.hstack(pair) for pair in zip(factors, term)], residual - gain
-        yield gain, gain / gains_and_ceilings(tensor, factors, residual, gain)[1][-1]
+    problem, factors, deviance = fit.problem, fit.refined.factors, fit.refined.deviance
+    before = None
+    while (term := fits.next_term(factors)) is not None:
+        before = before or residuals(problem, factors, deviance)
+        gain = float(component_weights(term)[0]) ** 2 * problem.mean_weight
+        factors, deviance = [np.hstack(pair) for pair in zip(factors, term)], deviance - gain
+        after = residuals(problem, factors, deviance)
+        yield gain, gain / gains_and_ceilings(after, fits.occupied, gain, before)[1][-1]
 
 
-def _stability(model: Solution, restarts: Iterable[Fit]) -> float:
-    return min(factor_match_score(model.factors, other.refined.factors) for other in restarts)
+def _stability(fit: Fit, restarts: Iterable[Fit]) -> float:
+    own = comparable(fit.problem, fit.refined.factors)
+    others = (comparable(fit.problem, other.refined.factors) for other in restarts)
+    return min(float(partners(own, other)[1].mean()) for other in others)
+
+
+def _rank(fit: Fit) -> int:
+    return int(fit.refined.factors[0].shape[1])

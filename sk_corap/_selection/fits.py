@@ -1,64 +1,90 @@
 """Models of several ranks from one compression, with as much effort as each deserves."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._algebra.models import balance, degrees_of_freedom
+from .._algebra.models import degrees_of_freedom
+from .._caching import cached
 from .._fitting import driver
 from .._fitting.job import Fit, Job, Options, Start
-from .._models import Plan
-from .._penalties import FREE, NONNEGATIVE, make_feasible
+from .._models import Plan, Samples
+from .._penalties import make_feasible
 from .._policy import SHARE_OF_NOISE, TRIAL_SWEEPS
-from .._problem import Problem, Term
-from .._solvers import Solution
-from .._sources.tensor import Tensor
-from .._sources.variance import slice_variances, weighted
+from .._problem import Problem
 from .._typing import Factors
-from .policy import SAME_ERROR, UNEVEN_VARIANCE
-
-
-def job_on(tensor: Tensor, plan: Plan, rng: np.random.Generator) -> Job:
-    """Scan and compress one tensor."""
-    data = plan.scanned(tensor, plan.families[0], rng)
-    eps = data.eps if data.has_equations else 0.0
-    return plan.job_of(Problem((Term(data, plan.families[0]),), data_eps=eps), rng)
+from .matching import lowest_cosine
+from .policy import HELD_APART
 
 
 class Fits:
-    """Fits a job's problem at any rank up to its own."""
+    """Fits a job's problem at any rank. Each fit learns its families' parameters anew."""
 
-    def __init__(self, job: Job, plan: Plan) -> None:
-        self.job, self.plan, self.options = job, plan, job.options
-        self.tensor = job.posed.terms[0].data.tensor
+    def __init__(self, job: Job) -> None:
+        self.job, self.problem, self.options = job, job.posed, job.options
+        self._whole: dict[int, Fit] = {}
+        self._quick: dict[int, Fit] = {}
+
+    @classmethod
+    def of(cls, samples: Samples, plan: Plan, rng: np.random.Generator) -> "Fits":
+        """Weigh, scan and compress some samples."""
+        return cls(plan.job(samples.weighted(plan.families), rng)[0])
+
+    @cached
+    def occupied(self) -> Problem:
+        """The problem without the slices that hold only zeros."""
+        return self.problem.compact()
+
+    @property
+    def has_quick_trials(self) -> bool:
+        """Whether a few sweeps make a start into a model, to which components may be added.
+
+        That takes plain factors, and entries that count alike, as they do in a core.
+        """
+        problem = self.problem
+        is_weighted = any(term.is_bounded or term.data.has_weights for term in problem.terms)
+        is_open = any(kind.needs_tuning for kind in problem.penalties.values())
+        return not (is_weighted or is_open or problem.binds_profiles or problem.keeps_places)
 
     @property
     def may_stop_early(self) -> bool:
         """Whether the user has left the effort to us."""
-        return self.options.refine == "auto" and self.options.n_init == 1
-
-    def on(self, tensor: Tensor) -> "Fits":
-        """Fit another tensor with the same settings."""
-        return Fits(job_on(tensor, self.plan, self.job.rng), self.plan)
+        return self.has_quick_trials and self.options.refine == "auto" and self.options.n_init == 1
 
     def fit(self, rank: int) -> Fit:
-        """Fit as the estimator would."""
-        return self._fit(rank=rank)
+        """Fit as the estimator would, once for each rank."""
+        if rank not in self._whole:
+            self._whole[rank] = self._fit(rank=rank)
+        return self._whole[rank]
+
+    def rough(self, rank: int) -> Fit:
+        """Return any model of this rank that is at hand, or else make one with little effort."""
+        if rank in self._whole or not self.may_stop_early:
+            return self.fit(rank)
+        if rank not in self._quick:
+            self._quick[rank] = self.trial(rank)
+        return self._quick[rank]
 
     def restart(self, rank: int) -> Fit:
         """Fit as the estimator would, in one attempt from a random start."""
         return self._fit(rank=rank, n_init=1, random_pencil=True)
 
-    def trial(self, rank: int, dominant: bool = True) -> Fit:
+    def trial(self, rank: int, random_pencil: bool = False) -> Fit:
         """Fit from one start, with no search and no wait for the components to settle."""
-        start = self._fit(rank=rank, n_init=1, refine=0, random_pencil=not dominant)
+        if not self.has_quick_trials:
+            return self.restart(rank)
+        start = self._fit(rank=rank, n_init=1, refine=0, random_pencil=random_pencil)
         return self.resumed(start.refined.factors)
 
     def resumed(self, factors: Factors, most: int = TRIAL_SWEEPS) -> Fit:
         """Sweep until the gain is far below what a surplus component takes from the noise."""
-        problem, rank = self.job.posed, factors[0].shape[1]
-        start = balance(make_feasible(factors, problem.penalties))
-        share = degrees_of_freedom(self.tensor.shape, rank) / self.tensor.n_observed
+        problem, rank = self.problem, factors[0].shape[1]
+        start = problem.balanced(make_feasible(factors, problem.penalties))
+        tensors = [term.data.tensor for term in problem.terms]
+        n_parameters = sum(degrees_of_freedom(tensor.shape, rank) for tensor in tensors)
+        share = n_parameters / sum(tensor.n_observed for tensor in tensors)
         return self._fit(
             rank=rank,
             start=Start("init", start, problem.sq_norm, needs_search=False),
@@ -70,41 +96,51 @@ class Fits:
 
     def grown(self, factors: Factors, most: int = TRIAL_SWEEPS) -> Fit:
         """Fit one rank higher. A random new component would more often end on a loud slice."""
-        return self.resumed([*map(np.hstack, zip(factors, self.next_term(factors)))], most)
+        if (term := self.next_term(factors)) is not None:
+            return self.resumed([*map(np.hstack, zip(factors, term))], most)
+        wider = self.job.strategy.grown(self.problem, factors, 1, self.job.rng)
+        return best_of(self.resumed(wider, most), self.trial(wider[0].shape[1]))
 
     def pruned(self, factors: Factors) -> Fit:
         """Fit one rank lower, from a model without its least useful component."""
-        return self.resumed(
-            self.job.strategy.pruned(self.job.posed, factors, factors[0].shape[1] - 1)
-        )
+        rank = factors[0].shape[1] - 1
+        if not self.has_quick_trials:
+            return self.fit(rank)
+        return self.resumed(self.job.strategy.pruned(self.problem, factors, rank))
 
     def has_room(self, rank: int) -> bool:
-        """Tell whether the constraints allow this rank: orthogonal columns need as many rows."""
-        kinds = self.plan.penalties.items()
-        return all(kind.by_row or rank <= self.tensor.shape[mode] for mode, kind in kinds)
+        """Tell whether a model can have this rank: orthogonal columns need as many rows.
 
-    def next_term(self, factors: Factors) -> Factors:
-        """Return the strongest rank-1 term of a model's residual."""
+        Profiles, too, can be told apart only by as many columns.
+        """
+        problem = self.problem
+        lengths = [problem.shape[at] for at, kind in problem.penalties.items() if not kind.by_row]
+        lengths += [problem.shape[-1]] * problem.has_profiles
+        return all(rank <= length for length in lengths)
+
+    def next_term(self, factors: Factors) -> Factors | None:
+        """Return the strongest rank-1 term of a model's residual, if there is a quick way to it."""
         return self.job.strategy.next_term(self.job, factors)
 
-    def rescaled(self, model: Solution, whole: Tensor | None = None) -> Tensor | None:
-        """View the tensor, or the `whole` of it, with slices scaled to one residual, if need be.
-
-        Such scaling keeps the rank. It would not keep a peak or a right angle, so a mode with
-        those constraints is left alone.
-        """
-        is_exact = model.deviance <= SAME_ERROR * self.tensor.sq_norm
-        if is_exact or not self.tensor.can_be_sketched:
-            return None
-        weights = []
-        for mode, variances in enumerate(slice_variances(self.tensor, model.factors)):
-            scalable = self.job.posed.penalty(mode) in (FREE, NONNEGATIVE)
-            usual = np.median(variances[variances > 0]) if variances.any() else np.inf
-            relative = np.maximum(variances / usual, 1 / UNEVEN_VARIANCE)
-            weights.append(relative**-0.5 if scalable else np.ones(len(variances)))
-        if min(weight.min() for weight in weights) ** -2 < UNEVEN_VARIANCE:
-            return None
-        return weighted(whole or self.tensor, weights)
+    def needs_ridge(self, fit: Fit) -> bool:
+        """Tell whether a fit has added a ridge because its components would cancel each other."""
+        is_added = self.options.alpha is None and fit.alpha > 0
+        return is_added and lowest_cosine(fit.problem.parts(fit.refined.factors)) < HELD_APART
 
     def _fit(self, **changes: Any) -> Fit:
-        return driver.fit(self.job.aside(self.job.posed, **changes))
+        terms = [copy(term) if term.is_bounded else term for term in self.problem.terms]
+        problem = self.problem.with_terms(terms)
+        return replace(driver.fit(self.job.aside(problem, **changes)), problem=problem)
+
+
+def deviance_of(fit: Fit, problem: Problem) -> float:
+    """Return a fit's deviance under the families of a problem, which may have learnt otherwise."""
+    if any(term.family.learnt for term in problem.terms) and fit.problem is not problem:
+        return problem.deviance(fit.refined.factors)
+    return fit.refined.deviance
+
+
+def best_of(first: Fit, second: Fit) -> Fit:
+    """Return the better of two fits of one rank."""
+    rival = deviance_of(second, first.problem) + second.refined.step.cost
+    return second if rival < first.refined.loss else first

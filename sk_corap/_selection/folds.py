@@ -1,88 +1,86 @@
-"""Split a tensor for cross-validation: into something to fit, and a measure of the error."""
+"""Split samples for cross-validation: into something to fit, and a measure of the error."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Data, Dense
-from .._data.folded import Cells, OnCells
-from .._fitting.job import Fit
-from .._models import Plan
-from .._policy import TRIAL_SWEEPS
-from .._problem import Problem
-from .._sources.holdout import Folds, part
-from .._sources.tensor import Tensor
-from .._sparse.holdout import split_entries
-from .._sparse.tensor import SparseTensor
-from .._typing import Factors
-from .fits import Fits, job_on
-from .policy import CLASSES_PER_FOLD
+from .._caching import cached
+from .._data import Data
+from .._data.splitting import splits
+from .._families import Family
+from .._models import Plan, Samples, Unit
+from .._models.samples import in_block
+from .._sources.decoding import times_power_of_two
+from .._typing import Array, Factors
+from .fits import Fits
 
 
 class Dealing(NamedTuple):
-    """The number of folds, and the mode along which fibres are held out whole, if any."""
+    """The number of folds, and each block's mode along which fibres are held out whole, if any."""
 
     n_folds: int
-    fibres: int | None
+    fibres: Sequence[int | None]
 
 
-@dataclass(frozen=True)
 class Fold:
-    """Fits of the rest of a tensor, and the objective on what is held out."""
+    """Fits of the rest of the data, and each block's entries that are held out.
 
-    fits: Fits
-    held_out: Data
+    `shares_noise` tells whether both have part of the same counts, and so of their excess.
+    """
+
+    def __init__(self, fits: Fits, unit: Unit, held_out: list[Data], shares_noise: bool) -> None:
+        self.fits, self.shares_noise = fits, shares_noise
+        self._unit, self._held_out = unit, held_out
 
     def error(self, factors: Factors) -> float:
-        """Return the held-out squared error, as a share of the held-out sum of squares."""
-        return self.held_out.sq_residual(factors) / (self.held_out.sq_norm or 1.0)
+        """Return the held-out deviance, as a share of what there is to explain."""
+        factors, deviances = [self._unit.unscaled(f, at) for at, f in enumerate(factors)], []
+        for term, data, family in zip(self.fits.problem.terms, self._held_out, self._families):
+            scores, *loadings = term.unscaled(term.part(factors))
+            scores = times_power_of_two(scores, data.exponent - term.data.exponent)
+            deviances.append(data.deviance(family, [scores, *loadings]))
+        return float(self._weights @ deviances)
+
+    @cached
+    def _families(self) -> list[Family]:
+        """One loss must measure all ranks. It is the one that the highest rank learns."""
+        problem = self.fits.problem
+        if any(term.family.learnt for term in problem.terms):
+            problem = self.fits.rough(self.fits.options.rank).problem
+        pairs = zip(problem.terms, self._held_out)
+        return [t.family.converted(t.data.to_user).converted(own.from_user) for t, own in pairs]
+
+    @cached
+    def _weights(self) -> Array:
+        """Weigh each block as the fit does, in a unit that makes the null deviance 1."""
+        pairs = zip(self.fits.problem.terms, self._held_out)
+        weights = np.array([t.scale * t.data.from_user(own.to_user(1.0)) for t, own in pairs]) ** 2
+        nulls = [data.null_deviance(family) for data, family in zip(self._held_out, self._families)]
+        return weights / (weights @ nulls or 1.0)
 
 
 def folds_of(
-    tensor: Tensor, dealing: Dealing, plan: Plan, rng: np.random.Generator
+    samples: Samples, plan: Plan, dealing: Dealing, rng: np.random.Generator
 ) -> Iterator[Fold]:
-    """Deal the entries at random, and yield each fold in turn."""
-    if isinstance(tensor, SparseTensor):
-        cells = _deal_cells(tensor, dealing, rng)
-        for held, (rest, entries) in zip(cells, split_entries(tensor, [c.contain for c in cells])):
-            rest.scan()
-            data = OnCells(rest, ~held)
-            fits = _FitsOnCells(plan.job_of(Problem.of(data, data_eps=data.eps), rng), plan)
-            scaled = entries.rescaled(rest.decoder.exponent)
-            assert isinstance(scaled, SparseTensor)
-            yield Fold(fits, OnCells(scaled, held))
-        return
-    folds = Folds.draw(tensor.shape, *dealing, rng)
-    for fold in range(dealing.n_folds):
-        train, test = (part(tensor, folds, fold, inside) for inside in (False, True))
-        test.scan()
-        if not test.n_observed:
-            raise ValueError(
-                f"X has too few observed entries, or fibres, to fill {dealing.n_folds} folds. "
-                "Lower n_folds, or hold out single entries."
-            )
-        yield Fold(
-            Fits(job_on(train, plan, rng), plan), Dense(test.rescaled(train.decoder.exponent))
-        )
-
-
-def _deal_cells(tensor: Tensor, dealing: Dealing, rng: np.random.Generator) -> list[Cells]:
-    """Space each mode's slices evenly over the classes, and give each fold a run of their sums."""
-    count = CLASSES_PER_FOLD * dealing.n_folds
-    classes = [
-        rng.permutation(length) * count // length * (mode != dealing.fibres)
-        for mode, length in enumerate(tensor.shape)
+    """Deal every block's entries at random, and yield each fold in turn. The weights follow."""
+    if samples.sample_weights is not None and not samples.sample_weights.all():
+        samples = samples.take(np.flatnonzero(samples.sample_weights))
+    by_block = [
+        splits(block.tensor, family, dealing.n_folds, mode, block.entry_weights is not None, rng)
+        for block, family, mode in zip(samples.blocks, plan.families, dealing.fibres)
     ]
-    runs = np.arange(count) // CLASSES_PER_FOLD
-    return [Cells(classes, runs == fold) for fold in range(dealing.n_folds)]
-
-
-class _FitsOnCells(Fits):
-    """Fits of a sparse tensor without a fold."""
-
-    def grown(self, factors: Factors, most: int = TRIAL_SWEEPS) -> Fit:
-        """Also start afresh, since the strongest term of the residual may be the fold's pattern."""
-        fits = super().grown(factors, most), self.trial(factors[0].shape[1] + 1)
-        return min(fits, key=lambda fit: fit.refined.loss)
+    for fold in zip(*by_block):
+        rest, held = (
+            replace(samples, blocks=[replace(b, tensor=t) for b, t in zip(samples.blocks, tensors)])
+            for tensors in ([split.rest for split in fold], [split.held for split in fold])
+        )
+        job, unit, _ = plan.job(rest.weighted(plan.families), rng)
+        terms, held_out = [], []
+        for split, term, block in zip(fold, job.posed.terms, held.weighted(plan.families).blocks):
+            terms.append(term.changed(data=split.training(term.data)))
+            with in_block(block.name):
+                held_out.append(split.testing(block.tensor, term.family, terms[-1].data))
+        fits = Fits(replace(job, posed=job.posed.with_terms(terms)))
+        yield Fold(fits, unit, held_out, any(split.shares_noise for split in fold))

@@ -1,60 +1,82 @@
 """Fit two halves of the samples apart, and compare their components."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from .._algebra.models import congruence, standard_form
 from .._checks.verdict import diverging_components
-from .._models import Plan, Samples
+from .._fitting.job import Fit
+from .._fitting.result import finish
+from .._models import Model, Plan, Samples
 from .._policy import SIMILAR
-from .._progress import Progress
-from .._sources.threads import borrowed_threads
-from .._typing import Array, Factors
+from .._typing import Array
 from .._warnings import warn
 from ..exceptions import DegeneracyWarning, WeakComponentWarning
 from .evidence import weakest
-from .fits import Fits, job_on
+from .fits import Fits
+from .matching import by_mode, loadings, partners
 
 
 class _Half(NamedTuple):
     """A half's model, its weakest component in units of the noise, and whether any diverge."""
 
-    factors: Factors
+    model: Model
     weakest: float
     diverges: bool
 
 
-def agreement(
+def fitted_pairs(
     samples: Samples, plan: Plan, n_splits: int, verbose: int, rng: np.random.Generator
-) -> float:
-    """Return the mean match of the halves' components, and warn of one that the mean hides."""
-    if samples.count < 2:
-        raise ValueError(f"split_half needs at least 2 samples, but X has {samples.count}.")
+) -> list[tuple[Model, Model]]:
+    """Fit both halves of random splits, and warn of a component that does not repeat."""
+    weights = samples.sample_weights
+    counted = np.arange(samples.count) if weights is None else np.flatnonzero(weights)
+    if len(counted) < 2:
+        raise ValueError(f"split_half needs at least 2 samples, but X has {len(counted)}.")
 
-    def fit(rows: Array) -> _Half:
-        half = samples.blocks[0].take(np.sort(rows))
-        with borrowed_threads(), Progress(verbose) as half.source.progress:
-            fits = Fits(job_on(half, plan, rng), plan)
-            found = (result := fits.fit(plan.rank)).refined
-            if not fits.job.posed.is_least_squares:
-                return _Half(found.factors, np.inf, False)
-            needs_ridge = fits.options.alpha is None and result.alpha > 0
-            diverges = needs_ridge or len(diverging_components(half, found.factors)) > 0
-            return _Half(found.factors, weakest(fits, found, {})[1], diverges)
+    def fit(chosen: Array) -> _Half:
+        half = samples.take(np.sort(chosen)).weighted(plan.families)
+        with half.progress(verbose):
+            job, unit, scales = plan.job(half, rng)
+            fits = Fits(job)
+            found = fits.fit(plan.rank)
+            result = finish(job.aside(found.problem), found)
+            model = Model.of(result, half, unit, scales)
+            if (profiles := result.samples.profiles) is not None:
+                model = replace(model, parts=[replace(model.parts[0], profiles=[profiles])])
+            diverges = fits.needs_ridge(found) or _cancel(found)
+            return _Half(model, weakest(fits, found)[1], diverges)
 
-    splits = (np.array_split(rng.permutation(samples.count), 2) for _ in range(n_splits))
-    pairs = [(fit(first), fit(second)) for first, second in splits]
-    matches = np.array([_matches(first.factors, second.factors) for first, second in pairs])
-    _warn_of_surplus([half for pair in pairs for half in pair], matches)
-    return float(matches.mean())
+    splits = (np.array_split(rng.permutation(counted), 2) for _ in range(n_splits))
+    halves = [fit(half) for split in splits for half in split]
+    pairs = [(first.model, second.model) for first, second in zip(halves[::2], halves[1::2])]
+    _warn_of_surplus(halves, matches(pairs))
+    return pairs
 
 
-def _matches(first: Factors, second: Factors) -> Array:
-    """Return the cosine of each matched pair of components, without the samples' mode."""
-    cosines = np.abs(congruence(*(standard_form(model, None)[1][1:] for model in (first, second))))
-    return np.minimum(cosines[linear_sum_assignment(-cosines)], 1.0)
+def matches(pairs: list[tuple[Model, Model]]) -> Array:
+    """Return the cosines of the matched components, of shape (n_splits, rank)."""
+    return np.array([partners(*map(loadings, pair))[1] for pair in pairs])
+
+
+def matches_by_mode(pairs: list[tuple[Model, Model]], reference: Model) -> Array:
+    """Return the mean cosine in each mode, of each of the `reference` model's components."""
+    found = []
+    for first, second in pairs:
+        order = partners(loadings(reference), loadings(first))[0]
+        theirs = partners(loadings(first), loadings(second))[0][order]
+        columns = zip(by_mode(first, order), by_mode(second, theirs))
+        found.append([np.abs(np.sum(a * b.conj(), axis=0)) for a, b in columns])
+    return np.minimum(np.mean(found, axis=0, dtype=float).T, 1.0)
+
+
+def _cancel(fit: Fit) -> bool:
+    terms = [term for term in fit.problem.terms if term.family.reported.is_quadratic]
+    return any(
+        len(diverging_components(term.data.tensor, term.unscaled(term.part(fit.refined.factors))))
+        for term in terms
+    )
 
 
 def _warn_of_surplus(halves: list[_Half], matches: Array) -> None:

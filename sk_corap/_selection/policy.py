@@ -12,6 +12,10 @@ FAR_WIDER = 10.0
 # A stable component that explains this share of the most that noise could is named as possible.
 NEAR_NOISE = 0.9
 
+# Components that only a ridge keeps from cancelling still have a cosine below this. A ridge without
+# such a pair has another cause, such as holes.
+HELD_APART = -0.25
+
 # A residual counts as noise only if this many terms after its strongest are noise too.
 FURTHER_TERMS = 3
 
@@ -21,10 +25,6 @@ ABSORBED_OUTLIER = 4.0
 # A slice with this many times the median variance may hide a component, so the slices are scaled.
 # No slice is scaled up by more than this either, or its few counts would become spikes.
 UNEVEN_VARIANCE = 3.0
-
-# A sparse tensor's slices are dealt into this many classes for each fold. With fewer, the cells of
-# a fold would form so regular a pattern that a component could fit it.
-CLASSES_PER_FOLD = 4
 
 # The mean deviance of Poisson counts stays below this, whatever their rates.
 POISSON_DEVIANCE = 1.2

@@ -6,10 +6,13 @@ from functools import partial, reduce
 from math import prod
 
 import numpy as np
+from scipy import sparse
 
+from .._memory import require
 from .._typing import Array, Shape
 from .mapped import MappedSource
 from .protocol import Where
+from .ragged import Ragged
 from .tensor import Tensor
 
 # Holes come in whole fibres if two entries of a fibre are missing together with this correlation.
@@ -89,3 +92,20 @@ def folds_like_holes(
     cut = tuple(1 if mode in whole else length for mode, length in enumerate(tensor.shape))
     folds = Folds.draw(cut, count, None, rng)
     return replace(folds, keys=[np.broadcast_to(k, n) for k, n in zip(folds.keys, tensor.shape)])
+
+
+def ragged_part(samples: Ragged, folds: Folds, fold: int, inside: bool) -> Ragged:
+    """Copy only one fold of some samples, or all but that. An entry is at (sample, row, column)."""
+    require(32 * samples.size, "The holes of a fold", "Use select_rank or split_half.")
+    rows, (n_rows, n_columns) = samples.rows, samples.shape
+    owners = rows.spread(np.arange(len(rows)))
+    within = np.arange(n_rows) - rows.starts[owners]
+    is_kept = (folds.at([owners[:, None], within[:, None], np.arange(n_columns)]) == fold) == inside
+    if samples.holes is not None:
+        is_kept[samples.holes.nonzero()] = False
+    masks = np.split(is_kept, np.cumsum([piece.shape[0] for piece in samples.pieces[:-1]]))
+    pieces = [piece * mask for piece, mask in zip(samples.pieces, masks)]
+    pieces = [sparse.csr_array(piece) if sparse.issparse(piece) else piece for piece in pieces]
+    result = Ragged(pieces, rows, sparse.csr_array(~is_kept, dtype=float), samples.exponent)
+    result.progress = samples.progress
+    return result

@@ -47,6 +47,7 @@ class Counts:
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = as_sparse(tensor)
+        self.tensor.sample_scales = tensor.sample_scales
         self.tensor.scan()
         self.shape, self.exponent = tensor.shape, self.tensor.decoder.exponent
         shapes = {"sums": (2,), "totals": self.shape[:1]} | {

@@ -92,9 +92,11 @@ class CoreStrategy(Strategy):
         kept = pruned(factors, factors[0].shape[1] - len(terms), by_span=True)
         return balance([np.hstack(columns) for columns in zip(kept, *terms)])
 
-    def next_term(self, job: Job, factors: Factors) -> Factors:
+    def next_term(self, job: Job, factors: Factors) -> Factors | None:
         """Return the strongest term of the residual, in the bases of the fullest core."""
         compression, data = job.problem.compression, job.problem.terms[0].data
+        if not compression.cores or data.has_weights or not job.problem.is_least_squares:
+            return None
         core = compression.cores[compression.lead]
         rest = data.tensor.minus(factors).project(core.bases)
         term = core.expand(strongest_term(rest.astype(double(rest.dtype)))[0])

@@ -91,8 +91,10 @@ class SparseStrategy(Strategy):
         wider = [np.hstack([factor, term[:, is_lost]]) for factor, term in zip(factors, terms)]
         return balance(pruned(wider, rank, by_span=True))
 
-    def next_term(self, job: Job, factors: Factors) -> Factors:
+    def next_term(self, job: Job, factors: Factors) -> Factors | None:
         """Return the strongest of several terms of the residual."""
+        if not job.problem.is_complete:  # That might be the pattern of the cells that count.
+            return None
         terms = self._residual_terms(job.problem, factors, policy.OVERSAMPLE, 3, job.rng)
         return [term[:, [component_weights(terms).argmax()]] for term in terms]
 

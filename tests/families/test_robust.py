@@ -11,7 +11,6 @@ from scipy.optimize import least_squares
 
 from sk_corap import CoRAPCPD
 from sk_corap.metrics import factor_match_score, score_errors
-from sk_corap.model_selection import cross_validate_entries, select_rank, split_half
 
 CUTOFFS = {"huber": 1.345, "cauchy": 2.385}
 each_loss = pytest.mark.parametrize("loss", CUTOFFS)
@@ -119,9 +118,6 @@ def test_what_is_left_out_is_refused_by_name():
     X, model = np.ones((4, 3, 4)), CoRAPCPD(1, loss="huber")
     for call in (
         lambda: model.partial_fit(X),
-        lambda: select_rank(X, [1, 2], estimator=model),
-        lambda: cross_validate_entries(X, [1, 2], estimator=model),
-        lambda: split_half(X, 1, estimator=model),
         lambda: model.fit(sparse.COO(X)),
         lambda: model.fit(X).transform(sparse.COO(X)),
         lambda: score_errors(X, model.fit(X)),

@@ -311,14 +311,11 @@ def test_a_poisson_model_is_chosen_by_held_out_deviance():
     ("choose", "X", "settings", "message"),
     [
         (select_rank, np.ones((3, 3, 3)), {"ranks": 3}, "ranks must list"),
-        (select_rank, np.ones((3, 3, 3)), {"estimator": PoissonCPD()}, "cannot take a PoissonCPD"),
         (select_rank, np.ones((3, 3)), {"estimator": CoRAPCPD(init=[None] * 2)}, "has an init"),
         (cross_validate_entries, np.ones((3, 3, 3)), {"n_folds": 1}, "n_folds"),
         (cross_validate_entries, np.ones((3, 3, 3)), {"fibres": "time"}, "fibres"),
         (cross_validate_entries, np.ones((9, 9)), {"fibres": 1}, "three modes"),
         (cross_validate_entries, np.ones((2, 9, 2)), {"fibres": 1}, "too few"),
-        (cross_validate_entries, np.full((4, 4, 4), 0.5), {"estimator": PoissonCPD()}, "whole"),
-        (cross_validate_entries, [[[1]]], {"estimator": PoissonCPD(), "fibres": 0}, "combined"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(choose, X, settings, message):
