@@ -15,6 +15,7 @@ from .._families import Family
 from .._sources.holdout import Folds, part, ragged_part
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
+from .._sparse.counts import Counts
 from .._sparse.holdout import are_events, as_dense, listed_part, split_entries, split_events
 from .._sparse.listed import ListedTensor
 from .._sparse.tensor import SparseTensor
@@ -75,7 +76,9 @@ def splits(
         folds = Folds.draw(shape, n_folds, fibres, rng)
         return (_OfProfiles(*_both(ragged_part, tensor, folds, at)) for at in range(n_folds))
     view = listed_part if isinstance(tensor, ListedTensor) else part
-    if view is part and family.skips_zeros and fibres is None and are_events(tensor):
+    # The events of one count are independent only if it has no dispersion.
+    may_part = family.skips_zeros and not family.learnt and view is part and fibres is None
+    if may_part and are_events(tensor):
         return (_OfEvents(*pair, n_folds) for pair in split_events(tensor, n_folds, rng))
     if isinstance(tensor, SparseTensor):
         if not (has_weights or family.skips_zeros):
@@ -128,7 +131,10 @@ class _HeldCounts(CountData):
 
     def __init__(self, data: CountData, share: float) -> None:
         super().__init__(data.counts)
-        self._share = share
+        self._data, self._share = data, share
+
+    def under(self, family: Family) -> Counts:
+        return self._data.under(family)
 
     def deviance(self, family: Family, factors: Factors) -> float:
         """Share half an event more among the components in each slice, as Jeffreys's prior would.

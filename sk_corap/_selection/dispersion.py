@@ -5,6 +5,7 @@ component that fits the excess in one fold predicts it in the others.
 """
 
 from dataclasses import replace
+from math import ldexp
 
 import numpy as np
 
@@ -75,6 +76,8 @@ def n_observed_in(term: Term) -> int:
 def _by_chance(term: Term) -> float:
     """Return what one parameter takes off the deviance, if the likelihood is right."""
     scales, unit = term.data.tensor.sample_scales, 0.5 if term.family.skips_zeros else 1.0
+    # A weight counts as an exposure. The data's have been divided by their mean.
+    unit = ldexp(unit, term.data.exponent) / term.data.tensor.weight_unit
     if scales is None:
         return unit
     weights = scales if term.family.skips_zeros else scales**2
@@ -82,7 +85,8 @@ def _by_chance(term: Term) -> float:
 
 
 def _dispersion(term: Term, deviance: float, n_free: float) -> float:
-    return deviance / max(n_free, 1) / _by_chance(term)
+    count = max(round(n_free), 1)
+    return term.family.noise_in(deviance / _by_chance(term), count) / count
 
 
 def _is_excessive(dispersion: float, n_free: float) -> bool:

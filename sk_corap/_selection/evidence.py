@@ -6,7 +6,7 @@ from math import inf, nan
 
 import numpy as np
 
-from .._algebra.matrices import TINY, column_norms
+from .._algebra.matrices import column_norms, unit_columns
 from .._algebra.models import component_weights
 from .._analysis import consistency
 from .._data.variance import stacked_profiles
@@ -108,9 +108,8 @@ def _measure(fits: Fits, fit: Fit, lower: Sequence[Fit]) -> Row:
 def _consistency(problem: Problem, factors: Factors) -> float:
     if not problem.has_profiles:
         return consistency.of_problem(problem, factors)
-    profiles = stacked_profiles(problem.terms[0].data, factors) / column_norms(factors[1]).clip(
-        TINY
-    )
+    units = [factors[0] * column_norms(factors[1]), unit_columns(factors[1]), factors[2]]
+    profiles = stacked_profiles(problem.terms[0].data, units)
     return consistency.of_problem(problem, factors, profiles)
 
 

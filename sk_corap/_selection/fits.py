@@ -128,7 +128,7 @@ class Fits:
         return is_added and lowest_cosine(fit.problem.parts(fit.refined.factors)) < HELD_APART
 
     def _fit(self, **changes: Any) -> Fit:
-        terms = [copy(term) if term.is_bounded else term for term in self.problem.terms]
+        terms = [term if term.is_least_squares else copy(term) for term in self.problem.terms]
         problem = self.problem.with_terms(terms)
         return replace(driver.fit(self.job.aside(problem, **changes)), problem=problem)
 

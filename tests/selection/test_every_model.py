@@ -82,7 +82,8 @@ def test_the_planted_rank_is_found_and_repeats(kind, rng):
     X = make(rng)
     selection = select_rank(X, [1, 2, 3], estimator=estimator, n_restarts=1, random_state=0)
     assert selection.rank == 2
-    assert selection.table["core_consistency"][1] > 90
+    consistency = selection.table["core_consistency"][1]
+    assert np.isnan(consistency) if kind == "counts" else consistency > 90
     own = clone(estimator).set_params(rank=2, random_state=0).fit(X).relative_fit_
     assert selection.table["fit"][1] == pytest.approx(own, abs=0.01)
     assert cross_validate_entries(X, [1, 2, 3], estimator=estimator, **THREE_FOLDS).rank == 2
@@ -237,8 +238,11 @@ def test_what_cannot_be_validated_is_refused(rng):
         select_rank(tensor(rng), [1], estimator="CoRAPCPD")
 
 
-def test_overdispersed_counts_are_named(rng):
+def test_overdispersed_counts_are_named_or_allowed_for(rng):
     rates = 9 * dense(np.ones(2), [rng.gamma(1, 1, (length, 2)) for length in (14, 12, 10)])
     X = rng.negative_binomial(8, 8 / (8 + rates))
     with pytest.warns(ConvergenceWarning, match="overdispersed"):
         assert select_rank(X, [1, 2, 3], estimator=PoissonCPD(), random_state=0).rank == 2
+    settings = {"estimator": PoissonCPD(dispersion="auto"), "random_state": 0}
+    assert select_rank(X, [1, 2, 3], n_restarts=1, **settings).rank == 2
+    assert cross_validate_entries(X, [1, 2, 3], n_folds=3, **settings).rank == 2
