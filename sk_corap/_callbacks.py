@@ -18,29 +18,24 @@ Snapshot = Callable[[], dict[str, Any]]
 
 
 class Tasks:
-    """The steps of one fit, which follow each other.
-
-    Attributes
-    ----------
-    snapshot : callable or None
-        Gives the model that the current step has found. Only a callback that needs it calls it.
-    """
+    """The steps of one fit, which follow each other."""
 
     def __init__(self, root: Any = None, **arguments: Any) -> None:
         self._root, self._arguments = root, arguments
         self._current: Any = None
-        self.snapshot: Snapshot | None = None
 
     def begin(self, name: str) -> None:
-        """End the current step, and begin another."""
-        self.end()
+        """Begin a step."""
         if self._root is not None:
             self._current = self._root.subcontext(task_name=name)
             self._current.call_on_fit_task_begin(**self._arguments)
 
-    def end(self) -> bool:
-        """End the current step, if there is one. Tell whether a callback asks to stop the fit."""
-        task, snapshot, self._current, self.snapshot = self._current, self.snapshot, None, None
+    def end(self, snapshot: Snapshot | None = None) -> bool:
+        """End the current step, if there is one, and tell whether a callback asks to stop the fit.
+
+        The `snapshot` is taken only if some callback needs the model.
+        """
+        task, self._current = self._current, None
         return task is not None and bool(
             task.call_on_fit_task_end(**self._arguments, reconstruction_attributes=snapshot)
         )
@@ -61,7 +56,7 @@ def reported(
         root = estimator._init_callback_context(max_subtasks=n_steps)
         root.call_on_fit_task_begin(**arguments)
         yield (tasks := Tasks(root, **arguments))
-        tasks.end()
+        tasks.end(dict)  # The estimator itself now has all its attributes.
         root.call_on_fit_task_end(**arguments, reconstruction_attributes={})
     finally:
         # This tears the callbacks down. Around the fit itself, it would hide the user's line from

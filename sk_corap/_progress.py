@@ -4,11 +4,17 @@ import sys
 from types import TracebackType
 from typing import Self
 
+from ._callbacks import Snapshot, Tasks
+
 
 class Progress:
-    """A tqdm bar that names the stage and fills once a pass. Silent unless `verbose`."""
+    """A tqdm bar that names the stage and fills once a pass. Silent unless `verbose`.
 
-    def __init__(self, verbose: int = 0) -> None:
+    Each stage is also one of the `tasks` that an estimator's callbacks hear of.
+    """
+
+    def __init__(self, verbose: int = 0, tasks: Tasks | None = None) -> None:
+        self._tasks = tasks or Tasks()
         self._stage = "starting"
         self._bar = None
         if verbose:
@@ -16,8 +22,10 @@ class Progress:
 
             self._bar = tqdm(desc=self._stage, unit="block")
 
-    def stage(self, name: str) -> None:
-        """Announce a stage before it starts."""
+    def stage(self, name: str, snapshot: Snapshot | None = None) -> None:
+        """Announce a stage before it starts, with any model that the last one has left."""
+        self._tasks.end(snapshot)
+        self._tasks.begin(name)
         self._stage = name
         if self._bar is not None:
             self._bar.set_description_str(name, refresh=False)

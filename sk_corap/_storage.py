@@ -1,22 +1,36 @@
 """How an estimator's state is replaced, cloned and pickled, whatever kind of model it holds."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from inspect import signature
+from pathlib import Path
 from typing import Any, Self, cast
 
 from sklearn.base import BaseEstimator
 
+from ._callbacks import CallbackSupportMixin
+
 FORMAT_VERSION = 4  # raise it, and migrate in _upgraded, when the stored attributes change
 
 
-class Versioned(BaseEstimator):
+class Versioned(CallbackSupportMixin, BaseEstimator):
     """The base of every estimator and of the scaler.
 
     A subclass sets its fitted attributes on a `_draft`, so that no failure leaves half a model.
     Pickles of earlier releases open whole, and those of later ones are refused.
     """
+
+    _doc_link_module = "sk_corap"
+
+    @property
+    def _doc_link_template(self) -> str:
+        """Where scikit-learn's HTML view links to, if there is a built manual."""
+        built = Path(__file__).parents[1] / "docs" / "_build"
+        own = built.as_uri() if (built / "api.html").exists() else ""
+        manual = os.environ.get("SK_CORAP_MANUAL", own).rstrip("/")
+        return manual and manual + "/api.html#{estimator_module}.{estimator_name}"
 
     @contextmanager
     def _draft(self) -> Iterator[Self]:

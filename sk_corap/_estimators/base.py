@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,19 +14,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
 from .._algebra.models import gram_root
+from .._callbacks import Tasks, reported
 from .._checks import judge
 from .._fitting import driver
-from .._fitting.job import Options
+from .._fitting.job import Fit, Job, Options, Start
 from .._fitting.result import Result, finish
 from .._labels import as_output
 from .._labels.naming import Labels
 from .._models import Model, Plan, Samples, Unit
 from .._models.evening import in_given_order
+from .._solvers import Solution, Step
 from .._sources.decoding import working_dtype
 from .._sources.threads import borrowed_threads
 from .._storage import Versioned
 from .._trace import Trace
-from .._typing import Array, Seed
+from .._typing import Array, Factors, Seed
 from .._warnings import listed, warn
 
 
@@ -88,8 +92,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         self : object
             The fitted estimator. If the fit fails, an earlier model stays whole.
         """
-        with self._draft() as draft:
-            draft._fit(draft._open(X, sample_weight, entry_weight))
+        with self._reported(X, y, sample_weight, entry_weight) as tasks, self._draft() as draft:
+            draft._fit(draft._open(X, sample_weight, entry_weight), tasks)
         return self
 
     def fit_transform(
@@ -113,9 +117,9 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         scores : ndarray of shape (n_samples, rank)
             The same as `fit` and then `transform`.
         """
-        with self._draft() as draft:
+        with self._reported(X, y, sample_weight, entry_weight) as tasks, self._draft() as draft:
             samples = draft._open(X, sample_weight, entry_weight)
-            has_scores, model = draft._fit(samples), draft._stored_model()
+            has_scores, model = draft._fit(samples, tasks), draft._stored_model()
             if has_scores:
                 scores = model.training_scores
             else:
@@ -170,14 +174,22 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         model = self._model()
         return model.relative_fit(model.read(X, sample_weight, entry_weight))
 
-    def _fit(self, given: Samples) -> bool:
+    def _reported(
+        self, X: Any, y: Any, sample_weight: Any, entry_weight: Any
+    ) -> AbstractContextManager[Tasks]:
+        return reported(self, X, y, None, sample_weight=sample_weight, entry_weight=entry_weight)
+
+    def _fit(self, given: Samples, tasks: Tasks) -> bool:
         """Fit and store a model. Tell whether its scores are those that `transform` would give."""
         plan, matters = self._plan(given), not self._is_orthonormal()
         plan = replace(plan, options=replace(plan.options, needs_components=matters))
         plan.refuse_conflicts(given)
         samples, rng = given.weighted(plan.families), check.generator(self.random_state)
-        with borrowed_threads(), samples.progress(check.verbosity(self.verbose)):
+        with borrowed_threads(), samples.progress(check.verbosity(self.verbose), tasks):
             job, unit, scales = plan.job(samples, rng)
+            # A loss that is fitted through a bound may have parameters that are not yet known.
+            if not any(term.is_bounded for term in job.posed.terms):
+                job.trace.publish = partial(self._snapshot, job, samples, unit, scales)
             result = in_given_order(finish(job, driver.fit(job)), unit.slices)
             labels = [block.labels for block in samples.blocks]
             judge(result, plan.checks, plan.options, labels, components=matters)
@@ -195,6 +207,21 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         if weighted := [block.name for block in given.blocks if block.entry_weights is not None]:
             self._weighted_blocks = weighted
         return result.has_scores
+
+    def _snapshot(
+        self, job: Job, samples: Samples, unit: Unit, scales: Sequence[float], factors: Factors
+    ) -> dict[str, Any]:
+        """Return the attributes with which an unfinished model can transform and score."""
+        problem, twin = job.posed, self._shallow_copy()
+        factors = problem.compact().padded(factors)
+        deviance = problem.deviance(factors)
+        reached = Solution(Step(factors, deviance), [], "not asked for")
+        fit = Fit(problem, reached, Start(job.trace.start, factors, deviance), 0.0)
+        result = in_given_order(finish(job, fit), unit.slices)
+        with twin._draft() as draft:
+            draft._store(Model.of(result, samples, unit, scales), samples, result, unit)
+            draft.explained_variance_ratio_ = result.samples.shares
+        return vars(twin)
 
     def _rescored(self, model: Model, given: Samples, result: Result) -> tuple[Model, Result, Unit]:
         """Give a model of weighted samples the scores of all of them, in their own units."""

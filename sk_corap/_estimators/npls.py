@@ -19,7 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _validation as check
-from .._callbacks import CallbackSupportMixin, reported
+from .._callbacks import reported
 from .._labels import as_output, sample_index
 from .._labels.matching import plain
 from .._labels.naming import Labels
@@ -43,9 +43,7 @@ from .weights import sample_weights
 NPLS = Declared("N-PLS", (Need.ZEROS_OR_ARRAY,))
 
 
-class BaseNPLS(
-    CallbackSupportMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
-):
+class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC):
     """A subclass turns `y` into columns of numbers, and fits a linear model to the scores."""
 
     rank: int
@@ -180,8 +178,7 @@ class BaseNPLS(
                     found = found.padded(rank)
                     break
                 found = grown
-                tasks.snapshot = partial(draft._attributes, found, targets, shares)
-                if tasks.end():
+                if tasks.end(partial(draft._attributes, found, targets, shares)):
                     break
             warn_if_shrunk(
                 found.scores.shares[shares > 0], labels.of_samples(np.flatnonzero(shares))

@@ -54,7 +54,8 @@ class PoissonCPD(TensorDecomposition):
         goes on. A number allows that many steps from a single start.
     features : {"scores", "orthonormal"}, default="scores"
         What `transform` gives: each component's amount in a sample, or coordinates in the
-        orthonormal basis nearest to the components.
+        orthonormal basis nearest to the components. For those, ``refine="auto"`` makes one start,
+        and stops as soon as the deviance is flat.
     sample_shape : tuple of int, default=None
         Read the rows of 2-D input as tensors of this shape, in C order.
     n_init : int, default=1

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _validation as check
+from .._callbacks import reported
 from .._fitting.result import Result
 from .._labels.naming import Labels
 from .._models import Block, Model, Plan, Samples, Unit
@@ -68,6 +69,11 @@ class StreamingCPD(BaseCPD):
         >>> model.n_samples_seen_, round(model.score(X), 2)
         (100, 0.9)
         """
+        with reported(self, X, y):
+            self._learn(X)
+        return self
+
+    def _learn(self, X: Any) -> None:
         components = not self._is_orthonormal()
         tensor, described = open_batch(self, X)
         dtype = np.result_type(tensor.dtype, *getattr(self, "factors_", ()))
@@ -103,7 +109,6 @@ class StreamingCPD(BaseCPD):
             draft._store_model(model, attributes)
             draft._stream = update.summary.to_state(plan) | notes
             draft.n_samples_seen_ = n_seen
-        return self
 
     def _components(self, rank: int) -> Components | None:
         """Return what is known of the modes but the samples', if anything."""

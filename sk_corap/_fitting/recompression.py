@@ -37,7 +37,7 @@ def settle_on_cores(job: Job, problem: Problem, factors: Factors, stop: Stop) ->
     for _ in range(job.options.max_iter):
         if best.stop_reason == "exact":
             return best
-        job.trace.announce("compressing again")
+        job.trace.announce("compressing again", best.factors)
         # A constraint hides part of the gradient from a step, and the core must hold all of it.
         gradients = {m: rhs for m, rhs in best.step.products.items() if m in problem.penalties}
         directions = dict(enumerate(factors)) | gradients

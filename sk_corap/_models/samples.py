@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._callbacks import Tasks
 from .._families import Family
 from .._labels.naming import Labels
 from .._progress import Progress
@@ -149,9 +150,9 @@ class Samples:
         return replace(self, blocks=blocks, count=len(kept), labels=labels, kept=kept)
 
     @contextmanager
-    def progress(self, verbose: int) -> Iterator[Progress]:
+    def progress(self, verbose: int, tasks: Tasks | None = None) -> Iterator[Progress]:
         """Show the reads of all blocks in one bar."""
-        with Progress(verbose) as progress:
+        with Progress(verbose, tasks) as progress:
             for block in self.blocks:
                 block.tensor.source.progress = progress
             yield progress

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _validation as check
+from .._callbacks import reported
 from .._estimators.block_inputs import dict_by_block, require_names
 from .._estimators.blocks import Blocks
 from .._estimators.weights import sample_weights, tensor_block
@@ -138,6 +139,10 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
         self : object
             The fitted scaler.
         """
+        with reported(self, X, y):
+            return self._fit(X, sample_weight, entry_weight)
+
+    def _fit(self, X: Any, sample_weight: Any, entry_weight: Any) -> Self:
         if not isinstance(self.center, bool | np.bool_):
             raise ValueError(f"center must be True or False, got {self.center!r}.")
         if not isinstance(self.ragged, bool | np.bool_):
