@@ -11,6 +11,8 @@ from .tuned import TunedPenalty
 
 # The shares of entries that are not zero, among which the likelihood chooses.
 _SHARES = np.append(1 / (1 + np.exp(np.linspace(9, -4, 40))), 1.0)
+# Zeros must add this much to the log-likelihood, which chance does one time in twenty.
+_DOUBT = 1.35
 
 
 class Sparse(TunedPenalty):
@@ -40,7 +42,7 @@ class Sparse(TunedPenalty):
             spreads = 1 + signal / shares * firmness
             present = np.log(shares) - (np.log(spreads) + squares / spreads) / 2
             absent = np.log(np.maximum(1 - shares, 1e-300)) - squares / 2
-            likelihoods = np.logaddexp(present, absent).sum(axis=1)
+            likelihoods = np.logaddexp(present, absent).sum(axis=1) - _DOUBT * (shares[:, 0] < 1)
             if likelihoods[at := likelihoods.argmax()] > best:
                 best, count = likelihoods[at], int(np.count_nonzero(present[at] > absent[at]))
         return max(count, 1)
