@@ -7,5 +7,14 @@ from ._plotting.components import plot_components
 from ._plotting.convergence import plot_convergence
 from ._plotting.outliers import plot_outliers
 from ._plotting.rank import plot_rank_selection
+from ._plotting.residuals import plot_residuals
+from ._plotting.scores import plot_scores
 
-__all__ = ["plot_components", "plot_convergence", "plot_outliers", "plot_rank_selection"]
+__all__ = [
+    "plot_components",
+    "plot_convergence",
+    "plot_outliers",
+    "plot_rank_selection",
+    "plot_residuals",
+    "plot_scores",
+]

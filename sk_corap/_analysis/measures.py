@@ -32,9 +32,9 @@ class Measures:
         return Measure(_weight, 0)
 
     @property
-    def value(self) -> Measure:
-        """The entry itself."""
-        return Measure(_value, 0)
+    def value(self) -> tuple[Measure, Measure]:
+        """The real part of the entry, and the imaginary one."""
+        return Measure(_real, 0), Measure(_imaginary, 0)
 
     @property
     def squared_residual(self) -> Measure:
@@ -129,5 +129,9 @@ def _weight(x: Array, model: Array, weights: Array) -> Array:
     return weights
 
 
-def _value(x: Array, model: Array, weights: Array) -> Array:
-    return x
+def _real(x: Array, model: Array, weights: Array) -> Array:
+    return x.real
+
+
+def _imaginary(x: Array, model: Array, weights: Array) -> Array:
+    return x.imag

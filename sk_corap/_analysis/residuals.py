@@ -1,9 +1,14 @@
-"""Split the samples' residuals by block, or by the slices of a mode."""
+"""Split the samples' residuals by block, by the slices of a mode, or down to their entries."""
 
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algebra.dense import reconstruct
+from .._data.entries import entries_of
+from .._memory import require
+from .._sources.decoding import times_power_of_two
 from .._sources.threads import borrowed_threads
 from .._typing import Array
 from .models import find_mode, mode_names
@@ -39,3 +44,44 @@ def _by_own_rows(fits: SampleFits, block: BlockFit) -> Array:
     for place, own in zip(table, rows):
         place[: len(own)] = own[:, 0]
     return table
+
+
+class OneSample(NamedTuple):
+    """One sample of one block in the user's units, with NaN in its holes.
+
+    The `residual` has been multiplied by the roots of the entries' weights.
+    """
+
+    data: Array
+    model: Array
+    residual: Array
+    names: list[str]
+    coords: list[Array]
+
+
+def one_sample(fits: SampleFits, fit: BlockFit, at: int) -> OneSample:
+    """Read the sample at a position, and rebuild it from its scores."""
+    block, (_, *others) = fit.block, fit.factors
+    names, coords = list(fit.part.labels.names[1:]), list(block.labels.coords[1:])
+    if fit.part.profiles:
+        starts, described = np.append(0, np.cumsum(fit.n_rows)).astype(int), fits.samples.described
+        others[0] = others[0][starts[at] : starts[at + 1]]
+        has_entries = described.by_sample(np.ones((starts[-1], 1)))[at][:, 0] > 0
+        labels = described.row_coords[at]
+        coords[0] = (labels if len(labels) else np.arange(len(has_entries)))[has_entries]
+    shape, factors = tuple(map(len, others)), [fits.scores[[at]], *others]
+    require(64 * prod(shape), f"A dense sample of shape {shape}", "Use sample_residuals with by.")
+    model = fit.part.family.mean(times_power_of_two(reconstruct(factors)[0], -fit.entries.exponent))
+    own = np.array([at]) if block.rows is None else np.flatnonzero(block.rows == at)
+    data, weights = np.zeros(shape), np.zeros(shape)
+    if len(own):
+        single = block.of_samples(own, None)
+        tensor = single.tensor
+        tensor = tensor.with_weights(single.entry_weights) if single.entry_weights else tensor
+        entries, modes = entries_of(tensor, 0), tuple(range(1, len(factors)))
+        with borrowed_threads():
+            measures = (*fit.measures.value, fit.measures.weight)
+            data, imaginary, weights = (entries.sums(each, factors, modes) for each in measures)
+        data = data + 1j * imaginary if imaginary.any() else data
+    data = np.where(weights > 0, data, np.nan)
+    return OneSample(data, model, (data - model) * np.sqrt(np.maximum(weights, 0)), names, coords)

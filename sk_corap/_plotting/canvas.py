@@ -12,16 +12,18 @@ from .._warnings import as_text, listed
 
 MOST_COLOURS = 10  # Matplotlib's default colours repeat after this
 ALARM = "firebrick"
+_ROW_FILL = 0.8  # the share of its row that a component takes
+_LEAST_STABILITY = 0.9
 
 
 def panels(
-    ax: Any, count: int, widths: Sequence[float] | None = None, height: float = 3.4
+    ax: Any, count: int, widths: Sequence[float] | None = None, height: float = 3.4, rows: int = 1
 ) -> Array:
-    """Return the user's axes, or a row of new ones with these widths in inches."""
+    """Return the user's axes, or new ones with these widths in inches, row after row."""
     if ax is not None:
         axes = np.ravel(ax)
-        if len(axes) != count:
-            raise ValueError(f"This plot needs {count} axes, but ax holds {len(axes)}.")
+        if len(axes) != count * rows:
+            raise ValueError(f"This plot needs {count * rows} axes, but ax holds {len(axes)}.")
         return axes
     try:
         from matplotlib import pyplot
@@ -30,13 +32,59 @@ def panels(
             "Plots need Matplotlib. Install sk_corap with its 'plot' extra: sk_corap[plot]."
         ) from error
     widths = widths or [3.2] * count
-    size = (sum(widths) + 1.5, height)
+    size = (sum(widths) + 1.5, height * rows)
     axes = pyplot.subplots(
-        1, count, figsize=size, layout="constrained", squeeze=False, width_ratios=widths
-    )[1][0]
+        rows, count, figsize=size, layout="constrained", squeeze=False, width_ratios=widths
+    )[1].ravel()
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def in_row(panel: Any, row: int, low: float, high: float, height: float = 1.0) -> Any:
+    """Give a component the row around the height ``-row``, and return the transform to it.
+
+    The row gets a line at zero, and ticks there and at a round number near its peak.
+    """
+    from matplotlib.transforms import Affine2D, blended_transform_factory
+
+    low, high = min(low, 0), max(high, 0)
+    scale = _ROW_FILL * max(height, 1e-6) / ((high - low) or 1)
+    zero, peak = -row - scale * (low + high) / 2, max(low, high, key=abs)
+    panel.hlines(zero, 0, 1, "0.75", lw=0.6, zorder=0, transform=panel.get_yaxis_transform())
+    values = [0.0]
+    if abs(peak) * scale > 0.3:
+        digit = 10 ** np.floor(np.log10(abs(peak)))
+        values.append(np.trunc(peak / digit) * digit)
+    ticks = [*panel.get_yticks(minor=True)] if row else []
+    texts = [text.get_text() for text in panel.get_yticklabels(minor=True)] if row else []
+    panel.yaxis.remove_overlapping_locs = False
+    panel.set_yticks(
+        ticks + [zero + scale * value for value in values],
+        texts + [f"{value:.4g}".replace("-", "\N{MINUS SIGN}") for value in values],
+        minor=True,
+    )
+    panel.tick_params(axis="y", which="minor", labelsize="x-small", colors="0.35", pad=1.5)
+    move = Affine2D().scale(1, scale).translate(0, zero)
+    return blended_transform_factory(panel.transData, move + panel.transData)
+
+
+def unstable(model: Any) -> Array:
+    """Return the components that another attempt at the fit did not find again."""
+    return np.flatnonzero(np.asarray(getattr(model, "stability_", ())) < _LEAST_STABILITY)
+
+
+def component_names(model: Any, chosen: Array, joint: str) -> list[str]:
+    """Name some components, with their shares and any doubt in a `joint` such as "{} ({})"."""
+    shares, texts = getattr(model, "explained_variance_ratio_", None), []
+    for component in chosen:
+        notes = []
+        if shares is not None and shares.max() <= 1:  # Components that cancel have larger ones.
+            notes.append(f"{100 * shares[component]:.{2 + (shares[component] > 0.99)}g}%")
+        notes += ["unstable"] * (component in unstable(model))
+        name = f"component {component}"
+        texts.append(joint.format(name, ", ".join(notes)) if notes else name)
+    return texts
 
 
 def printed(label: Any) -> str:
@@ -44,15 +92,28 @@ def printed(label: Any) -> str:
     return as_text(label).replace("$", r"\$")
 
 
+def name_points(panel: Any, x: Array, y: Array, named: Array, labels: Array) -> None:
+    """Write the labels of some samples beside them, or their positions if they have none."""
+    for turn, at in enumerate(named[np.argsort(x[named])]):
+        text = printed(labels[at] if len(labels) else at)
+        offset = (5, -10 if turn % 2 else 4)  # neighbours take turns, so their names stay apart
+        panel.annotate(text, (x[at], y[at]), offset, textcoords="offset points", fontsize=8)
+
+
 def add_notes(panel: Any, model: Any, notes: Sequence[str] = (), whole_figure: bool = True) -> None:
-    """Write notes above a figure or one panel, led by a warning if the model has not converged."""
+    """Write notes above a figure or one panel, led by any doubts about the model."""
     converged = getattr(model, "converged_", True)
     if not converged:
         unchecked = getattr(model, "trace_", None) == []  # as in models stored in format 1
         doubt = "Convergence was not checked" if unchecked else "Not converged"
         notes = [f"{doubt}: the components may still change.", *notes]
+    if len(doubtful := unstable(model)):
+        notes = [f"Unstable: another seed may not find component(s) {listed(doubtful)}.", *notes]
     if notes:
-        style = {"color": "dimgray" if converged else ALARM, "fontsize": "medium"}
+        style = {
+            "color": "dimgray" if converged and not len(doubtful) else ALARM,
+            "fontsize": "medium",
+        }
         if whole_figure:
             panel.figure.suptitle("\n".join(notes), **style)
         else:
@@ -84,8 +145,18 @@ class Condition:
             points = panel.scatter(x, y, c=self.values, plotnonfinite=True, **style)
             points.set_cmap(points.get_cmap().with_extremes(bad="lightgray"))
             return points
+        return panel.scatter(x, y, c=self.colours(), **style)
+
+    def colours(self) -> Array:
+        """Return each sample's colour."""
+        from matplotlib import cm, colors, pyplot
+
+        if self.is_scale:
+            scale = pyplot.get_cmap().with_extremes(bad="lightgray")
+            values = np.ma.masked_invalid(self.values)
+            return np.asarray(cm.ScalarMappable(colors.Normalize(), scale).to_rgba(values))
         texts, levels = self.values.astype(str), self.levels.astype(str).tolist()
-        return panel.scatter(x, y, c=self._colours()[[levels.index(t) for t in texts]], **style)
+        return self._colours()[[levels.index(text) for text in texts]]
 
     def explain(self, panel: Any, points: Any) -> None:
         """Add the key to the colours above the panel."""

@@ -7,15 +7,24 @@ from typing import Any
 import numpy as np
 
 from .. import _validation as check
+from .._analysis.models import in_one_list
 from .._analysis.resampling import BootstrapResult
 from .._typing import Array
-from .canvas import MOST_COLOURS, Condition, add_notes, panels
+from .canvas import (
+    ALARM,
+    MOST_COLOURS,
+    Condition,
+    add_notes,
+    component_names,
+    in_row,
+    panels,
+    unstable,
+)
 from .modes import Mode, choose
 from .views import view_of
 
 _MOST_OVERLAID = 3  # more curves than this tangle, so each gets its own row
 _LEADING = 8  # the rows that fit on a page
-_ROW_FILL = 0.8  # the share of its row that a component takes
 # Names of spatial modes, the upright one first.
 _PLANES = [
     ("y", "x"),
@@ -41,7 +50,7 @@ def plot_components(
 
     Numbers and dates get lines, categories get bars, and unordered samples get points. Up to three
     components share the panels' scales. More get a row each, scaled to fill it, with a thin line
-    at zero. A note says if the model has not converged.
+    at zero. A note says if the model has not converged, and unstable components are marked.
 
     Parameters
     ----------
@@ -51,12 +60,14 @@ def plot_components(
         whiskers on bars and points. Images have none. A `~sk_corap.CoupledCPD` has the scores, each
         block's own modes, and a last panel of how much of each block each component explains.
         Its loadings are drawn lower in the blocks where a component is weaker. A
-        `~sk_corap.PARAFAC2` has its samples' profiles overlaid: up to 200, evenly chosen.
+        `~sk_corap.PARAFAC2` has its scores, and its samples' profiles times their scores: up to
+        200, evenly chosen.
     components : list of int, default=None
         The components to draw. None draws all, or the largest 8 of more than 10. Complex ones are
         drawn by their modulus.
     color_by : array-like of shape (n_samples,) or mapping, default=None
-        A condition that colours the samples. A Series or a mapping is looked up by their labels.
+        A condition that colours the samples, and any profiles of theirs. A Series or a mapping is
+        looked up by their labels.
     image : pair of modes, "auto" or None, default="auto"
         Two spatial modes, the upright one first, to draw together as an image for each component.
         "auto" knows pairs of names such as y and x, row and column, or lat and lon.
@@ -94,11 +105,11 @@ def plot_components(
     if condition and 0 in plane:
         raise ValueError("color_by colours the samples, but they are drawn as part of an image.")
     apart = bool(plane or condition) or len(chosen) > _MOST_OVERLAID
-    apart = apart or bool(view.heights) or any(mode.is_crowded for mode in modes)
+    apart = apart or bool(own) or any(mode.is_crowded for mode in modes)
 
     places = sorted({*range(len(modes)), *own})
     shown = [at for at in places if at not in plane[1:]]
-    row = 1.3 if plane else max(0.75, 2.4 / len(chosen))  # inches
+    row = 1.3 if plane else max(0.75 + 0.35 * (1 in own), 2.4 / len(chosen))  # inches
     widths = [(own.get(at) or modes[at]).width for at in shown]
     if plane:
         ratio = float(np.clip(len(factors[plane[1]]) / len(factors[plane[0]]), 0.5, 3))
@@ -108,11 +119,12 @@ def plot_components(
     axes = panels(ax, len(shown), widths, height + 0.5 * bool(condition))
     # Under a condition, colour means that and nothing else.
     colours = ["0.35" if condition else f"C{n % MOST_COLOURS}" for n in range(len(chosen))]
+    low, high = _interval_ends(result, len(factors))
     for at, panel in zip(shown, axes):
         if at in plane:
             _draw_images(panel, [modes[m] for m in plane], [factors[m] for m in plane])
         elif at in own:
-            own[at].draw(panel, [*zip(chosen, colours)], apart)
+            own[at].draw(panel, [*zip(chosen, colours)], condition)
         else:
             _draw(
                 panel,
@@ -121,7 +133,7 @@ def plot_components(
                 [*zip(chosen, colours)],
                 apart,
                 None if at else condition,
-                np.array([result.low[at], result.high[at]])[..., chosen] if result and at else None,
+                None if low[at] is None else np.array([low[at], high[at]])[..., chosen],
                 view.heights.get(at, np.ones(len(view.sizes)))[chosen],
             )
     _name_components(axes, model, chosen, apart, "|loading|" if is_complex else "loading")
@@ -132,6 +144,14 @@ def plot_components(
         notes.append(f"{100 * result.confidence:g}% bootstrap intervals. Stability: {stability}")
     add_notes(axes[0], model, notes, whole_figure=ax is None)
     return axes[[shown.index(plane[0] if at in plane else at) for at in places]]
+
+
+def _interval_ends(result: BootstrapResult | None, count: int) -> list[list[Any]]:
+    """List the lower ends for each mode, and the upper ones. They are None where there are none."""
+    if result is None:
+        return [[None] * count] * 2
+    sides = result.low, result.high
+    return [in_one_list([*side.values()]) if isinstance(side, dict) else side for side in sides]
 
 
 def _chosen(components: Any, norms: Array) -> Array:
@@ -179,8 +199,6 @@ def _draw(
 
     The artists hold the true loadings, and a transform scales them and moves them to a row.
     """
-    from matplotlib.transforms import Affine2D, blended_transform_factory
-
     order = np.argsort(mode.x, kind="stable")
     x, count = mode.x[order], len(chosen)
     panel.xaxis.update_units(x)
@@ -194,10 +212,7 @@ def _draw(
         shift = 0.0
         if apart:
             low, high = np.min([y, *ends], initial=0), np.max([y, *ends], initial=0)
-            scale = _ROW_FILL * max(heights[row], 1e-6) / ((high - low) or 1)
-            move = Affine2D().scale(1, scale).translate(0, -row - scale * (low + high) / 2)
-            place = blended_transform_factory(place, move + place)
-            panel.hlines(-row - scale * (low + high) / 2, x[0], x[-1], "0.75", lw=0.6, zorder=0)
+            place = in_row(panel, row, low, high, heights[row])
         style = {"transform": place, "label": f"component {component}"}
         if mode.kind == "bars" and not condition:
             width = 0.8 * step / (1 if apart else count)
@@ -281,11 +296,7 @@ def _draw_images(panel: Any, modes: list[Mode], factors: list[Array]) -> None:
 
 
 def _name_components(axes: Array, model: Any, chosen: Array, apart: bool, quantity: str) -> None:
-    shares = getattr(model, "explained_variance_ratio_", None)
-    texts = [f"component {component}" for component in chosen]
-    if shares is not None and shares.max() <= 1:  # components that cancel have larger ones
-        percents = (f"{100 * share:.{2 + (share > 0.99)}g}%" for share in shares[chosen])
-        texts = [f"{t}\n{p}" if apart else f"{t} ({p})" for t, p in zip(texts, percents)]
+    texts = component_names(model, chosen, "{}\n{}" if apart else "{} ({})")
     if not apart:
         axes[0].set_ylabel(quantity)
         marks = axes[-1].get_legend_handles_labels()[0][-len(texts) :]
@@ -295,4 +306,6 @@ def _name_components(axes: Array, model: Any, chosen: Array, apart: bool, quanti
         panel.set(ylim=(0.5 - len(chosen), 0.5), yticks=[])
         panel.spines["left"].set_visible(False)
     axes[0].set_yticks(-np.arange(len(chosen)), texts)
-    axes[0].tick_params(axis="y", length=0)
+    axes[0].tick_params(axis="y", length=0, pad=30)
+    for label, component in zip(axes[0].get_yticklabels(), chosen):
+        label.set_color(ALARM if component in unstable(model) else label.get_color())

@@ -9,7 +9,7 @@ from .._analysis.limits import check_confidence
 from .._analysis.screening import Screening, Statistics, hat
 from .._analysis.trimming import ToScreen
 from .._typing import Array
-from .canvas import ALARM, Condition, add_notes, panels, printed
+from .canvas import ALARM, Condition, add_notes, name_points, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,10 +81,7 @@ def plot_outliers(
     else:
         panel.scatter(x, y, s=18, lw=0)
     named = np.union1d(np.argsort(-x)[:n_labels], np.argsort(-y)[:n_labels])
-    for turn, at in enumerate(named[np.argsort(x[named])]):
-        text = printed(labels[at] if len(labels) else at)
-        offset = (5, -10 if turn % 2 else 4)  # neighbours take turns, so their names stay apart
-        panel.annotate(text, (x[at], y[at]), offset, textcoords="offset points", fontsize=8)
+    name_points(panel, x, y, named, labels)
     are_squares = all(part.family.reported.is_quadratic for part in fits.model.parts)
     panel.set(xlabel="leverage", ylabel="sum of squared residuals" if are_squares else "deviance")
     for values, set_scale in ((x, panel.set_xscale), (y, panel.set_yscale)):

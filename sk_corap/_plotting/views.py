@@ -1,42 +1,33 @@
-"""What `plot_components` draws of each kind of model.
-
-A new kind registers a function with `view_of`. Its `View` lists the modes that are drawn in the
-usual way, and any panels that it draws itself.
-"""
+"""What `plot_components` draws of a model: a list of modes, and any panels of another kind."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from .._algebra.models import component_weights
-from .._estimators.block_inputs import distinct_names, flat
-from .._estimators.coupled import CoupledCPD
-from .._estimators.parafac2 import PARAFAC2
-from .._labels import fitted_labels
+from .._analysis.models import as_model, in_one_list, is_estimator, mode_names
 from .._tensorly import unpack
 from .._typing import Array, Factors
-from .canvas import printed
+from .canvas import Condition, printed
 from .profiles import draw_profiles
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A panel that a model draws itself.
+    """A panel that shows no factor.
 
     Attributes
     ----------
     draw : callable
-        Takes the axes, each component's number and colour, and whether the components are apart.
-        If so, the n-th has the row around the height ``-n``.
+        Takes the axes, each component's number and colour, and any condition of the samples.
+        The n-th component has the row around the height ``-n``.
     width : float
         In inches.
     """
 
-    draw: Callable[[Any, list[tuple[int, str]], bool], None]
+    draw: Callable[[Any, list[tuple[int, str]], Condition | None], None]
     width: float = 2.7
 
 
@@ -51,9 +42,9 @@ class View:
     factors, names, coords : list
         Each mode's matrix, name and labels.
     heights : mapping
-        For some modes, the share of its row that each component fills. They are then apart.
+        For some modes, the share of its row that each component fills.
     panels : mapping
-        The model's own panels by position. One at a mode's position replaces that mode's, and
+        Other panels by position. One at a mode's position replaces that mode's, and
         those at later positions are added.
     """
 
@@ -65,37 +56,34 @@ class View:
     panels: Mapping[int, Panel] = field(default_factory=dict)
 
 
-@singledispatch
-def view_of(model: Any) -> View:
-    """Return the view of a CP model in any form."""
-    weights, factors = unpack(model)
-    sizes = np.abs(weights) * component_weights(factors)
-    return View(sizes, factors, *fitted_labels(model, len(factors)))
-
-
-@view_of.register
-def _coupled(model: CoupledCPD) -> View:
-    """Draw loadings lower where a component is weaker, since it fits noise where it is absent."""
-    check_is_fitted(model)
-    sizes = np.array([model.weights_[name] * scale for name, scale in model._scales.items()])
-    largest = sizes.max(axis=0)
-    shares = sizes / np.where(largest > 0, largest, 1)
-    heights = flat(
-        {name: [row] * len(own) for row, (name, own) in zip(shares, model.factors_.items())}
+def view_of(given: Any) -> View:
+    """Return the view of a model in any form. Bare factors keep their own scales."""
+    model = as_model(given)
+    parts, heights, panels = model.parts, dict[int, Array](), dict[int, Panel]()
+    factors = (
+        in_one_list([part.units for part in parts]) if is_estimator(given) else unpack(given)[1]
     )
-    explained = model.explained_variance_ratios_
-    return View(
-        largest,
-        flat(model.factors_),
-        flat(distinct_names(model.mode_names_)),
-        flat(model.mode_coords_),
-        dict(enumerate(heights[1:], start=1)),
-        {len(heights): Panel(partial(_draw_shares, explained), 0.7 + 0.55 * len(explained))},
-    )
+    names = mode_names(model)
+    if parts[0].name:
+        # A component's loadings are drawn lower where it is weaker, since there they fit noise.
+        sizes = np.array([model.per_score(part) * part.scale for part in parts])
+        shares = sizes / np.where(sizes.any(axis=0), sizes.max(axis=0), 1)
+        by_mode = in_one_list([[share] * len(part.units) for share, part in zip(shares, parts)])
+        heights, explained = dict(enumerate(by_mode[1:], start=1)), given.explained_variance_ratios_
+        panels[len(factors)] = Panel(partial(_draw_shares, explained), 0.7 + 0.55 * len(explained))
+    if profiles := parts[0].profiles:
+        factors[:2] = model.training_scores, max(profiles, key=len)
+        draw = partial(draw_profiles, factors[0], profiles, parts[0].profile_coords, names[1])
+        panels[1] = Panel(draw, 4.2)
+    coords = in_one_list([part.labels.coords for part in parts])
+    return View(model.sizes, factors, names, coords, heights, panels)
 
 
 def _draw_shares(
-    explained: Mapping[str, Array], panel: Any, chosen: list[tuple[int, str]], apart: bool
+    explained: Mapping[str, Array],
+    panel: Any,
+    chosen: list[tuple[int, str]],
+    condition: Condition | None,
 ) -> None:
     """Draw how much of each block each component explains."""
     x, percents = np.arange(len(explained)), 100 * np.array([*explained.values()])
@@ -105,15 +93,3 @@ def _draw_shares(
         panel.bar_label(bars, [f"{each:.0f}%" for each in own], fontsize="small")
     panel.set_xticks(x, [*map(printed, explained)], rotation=30, ha="right", fontsize="small")
     panel.set_xlabel("% of block explained")
-
-
-@view_of.register
-def _parafac2(model: PARAFAC2) -> View:
-    """Overlay the samples' profiles in the panel of the rows."""
-    check_is_fitted(model)
-    scores = model.scores_ / np.where(model.weights_ > 0, model.weights_, 1)
-    factors = [scores, max(model.profiles_, key=len), model.loadings_]
-    draw = partial(draw_profiles, model.profiles_, model.profile_coords_, model.mode_names_[1])
-    return View(
-        model.weights_, factors, model.mode_names_, model.mode_coords_, panels={1: Panel(draw, 3.6)}
-    )

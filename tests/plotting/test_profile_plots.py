@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_hex
 from numpy.testing import assert_array_equal
 
 from sk_corap import PARAFAC2
@@ -21,6 +22,12 @@ def test_every_samples_profile_is_drawn_against_its_own_labels(rng, color_by):
     axes = plot_components(model, components=[1], color_by=color_by)
     assert axes[1].get_xlabel() == "time"
     assert len(axes[1].lines) == 5
-    for line, frame, profiles in zip(axes[1].lines, frames, model.profiles_):
-        assert_array_equal(line.get_xydata(), np.c_[frame.index, profiles[:, 1]])
+    for line, frame, profiles, scores in zip(axes[1].lines, frames, model.profiles_, model.scores_):
+        assert_array_equal(line.get_xydata(), np.c_[frame.index, profiles[:, 1] * scores[1]])
+    colours = [to_hex(line.get_color()) for line in axes[1].lines]
+    assert [colour == colours[1] for colour in colours] == [*map(bool, color_by or [1] * 5)]
+    peak = max(line.get_ydata().max() for line in axes[1].lines)
+    zero, tick = (float(text.get_text()) for text in axes[1].get_yticklabels(minor=True))
+    assert zero == 0
+    assert peak / 2 < tick <= peak
     pyplot.close(axes[0].figure)
