@@ -43,7 +43,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
     columns, so each column is centred and scaled over the rows of all samples. Sparse arrays stay
     sparse, and those whose absent entries are zeros cannot be centred.
 
-    It takes the arrays that the estimators take. `fit` reads the data twice, block by block,
+    It takes the arrays that the estimators take. `fit` reads the data at most twice, in blocks,
     and `transform` leaves files and Dask arrays unread. Labelled data are aligned with the labels
     of the fit, and an xarray ``DataArray`` keeps them. ``set_output`` makes a frame only of 2-D
     data, since a tensor is no table.

@@ -36,7 +36,7 @@ class Moments:
 
 
 def moments(source: Source, mode: int | None, center: bool, weigh: Weigh | None = None) -> Moments:
-    """Measure the slices of `mode`, or the whole tensor as one slice. Inf is refused."""
+    """Measure the slices of `mode`. Without one, only the mean is found. Inf is refused."""
     n_samples, sample = source.shape[0], source.shape[1:]
     others = tuple(axis for axis in range(len(sample)) if axis + 1 != mode)
     decoder = Decoder(double(source.dtype if source.dtype.kind == "c" else np.dtype(float)))
@@ -52,6 +52,8 @@ def moments(source: Source, mode: int | None, center: bool, weigh: Weigh | None 
     mean = sums["shares"] * (n_samples / counts) * center
     size = (sums["sizes"] * (n_samples / slice_counts)).sum(axis=others, keepdims=True)
     size[size == 0] = 1
+    if mode is None:
+        return Moments(mean, np.zeros_like(size), size)
 
     # In units of each slice's size, no square overflows or vanishes.
     kernel = partial(_deviations, decoder=decoder, mean=mean / size, size=size, weigh=weigh)
