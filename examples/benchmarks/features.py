@@ -60,7 +60,7 @@ def settings(run):
             }
 
     names = _names(run, _DATA[:2])
-    jobs = [{"data": data, "seed": seed} for data in names for seed in range(run.count(5))]
+    jobs = [{"data": data, "seed": seed} for data in names for seed in range(run.count(3))]
     runs = collect(run.output / "features_settings.csv", jobs, measure)
     spread = runs.groupby(["data", "M", "oversample"], sort=False)["accuracy"].agg(["mean", "std"])
     cells = spread.apply(lambda row: f"{row['mean']:.3f} ± {row['std']:.3f}", axis=1)

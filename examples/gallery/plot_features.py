@@ -5,8 +5,8 @@ Features in a grid search
 CP turns each sample into a few features, as PCA does, and can be tuned in a pipeline like any other
 step. Here it describes patches of a hyperspectral image, and a classifier names the land cover.
 The search covers the two settings of the compression: the width of the cores, R′ =
-``rank + oversample``, and their number, ``M``. They matter most where the refinement is cut short,
-as it is here. With the default ``refine``, search over the rank instead.
+``rank + oversample``, and their number, ``M``. They seldom matter much, as you will see, so in your
+own work search over the rank first.
 
 Data and labels: Baumgardner, Biehl and Landgrebe (2015), as shipped with TensorLy.
 """
@@ -33,9 +33,9 @@ print(f"{len(X)} patches of shape {X.shape[1:]}, in {len(set(y))} classes")
 # Search
 # ------
 # ``features="orthonormal"`` keeps the distances between samples, which a downstream model relies
-# on. Features need no settled components, so ``refine=2`` ends each fit after two sweeps.
+# on. Such features need no settled components, so each fit ends after a few sweeps.
 
-cp = CoRAPCPD(20, features="orthonormal", refine=2, random_state=0)
+cp = CoRAPCPD(20, features="orthonormal", random_state=0)
 pipeline = Pipeline([("cp", cp), ("svm", SVC(C=1000))])
 grid = {"cp__M": [1, 2, 3], "cp__oversample": [0, 10]}
 search = GridSearchCV(pipeline, grid, cv=3).fit(X_train, y_train)
