@@ -92,9 +92,13 @@ class Refitter:
         penalties = dict(plan.penalties)
         if isinstance(known := copy(penalties.get(0)), Fixed):  # Known scores follow their samples.
             known.columns, penalties[0] = unit_columns(known.columns[rows]), known
+        elif known is not None and known.has_value:  # Its slices are those of all the samples.
+            penalties[0] = known.for_rows
+        # The `alpha` of a likelihood is a part of its family, and the plan then has no ridge.
+        alpha = self._estimator.alpha_ if plan.options.alpha is None else plan.options.alpha
         plan = replace(
             plan,
-            options=replace(plan.options, alpha=self._estimator.alpha_, **options),
+            options=replace(plan.options, alpha=alpha, **options),
             penalties=penalties,
             block_scales=[part.scale for part in self.model.parts],
         )

@@ -12,7 +12,7 @@ from scipy.stats import nbinom
 
 from sk_corap import PoissonCPD
 from sk_corap.exceptions import TooLargeError
-from sk_corap.metrics import factor_match_score
+from sk_corap.metrics import factor_match_score, screen_samples
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -123,3 +123,10 @@ def test_exposures_are_taken_out_of_the_factors(form, rng):
 def test_bad_input_is_refused(settings, exposure, message):
     with pytest.raises(ValueError, match=message):
         PoissonCPD(1, **settings).fit(np.full((4, 5, 3), 2), exposure=exposure)
+
+
+def test_a_refit_keeps_the_prior_and_the_dispersion(rng):
+    X, true = planted(rng, 0.5)
+    model = PoissonCPD(2, dispersion="auto", alpha=0.1, random_state=0).fit(X)
+    assert factor_match_score(true, model.factors_) > 0.95
+    assert screen_samples(X, model).flagged.sum() <= 2

@@ -16,6 +16,7 @@ from sk_corap._penalties import Equations
 from sk_corap._penalties.smooth import Curvature
 from sk_corap._penalties.smooth import Smooth as SmoothPenalty
 from sk_corap.constraints import Nonnegative, Smooth, Sparse, Unimodal
+from sk_corap.metrics import screen_samples
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -212,3 +213,10 @@ def test_what_cannot_be_smoothed_is_refused():
         CoRAPCPD(1, **smooth).partial_fit(X)
     with pytest.raises(ValueError, match="'smooth' on mode 1 cannot be combined with loss"):
         PoissonCPD(1, **smooth).fit(X)
+
+
+def test_samples_that_are_smooth_can_be_screened(rng):
+    X = planted(columns("smooth", rng), rng, noise=1)[0].swapaxes(0, 1)[::5]
+    X[7, 3] += 10 * X.std()
+    model = CoRAPCPD(3, constraints={0: "smooth"}, random_state=0).fit(X)
+    assert screen_samples(X, model).flagged[7]
