@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.matrices import TINY, double
 from .._algebra.models import gram, gram_root, hadamard
 from .._typing import Array
-from .models import known_modes
+from .models import known_factors
 from .profile_errors import Projected, squared_errors
 from .propagation import Loadings, variance_from_loadings
 from .samples import BlockFit, SampleFits, fit_samples
@@ -119,15 +119,16 @@ def _variances(information: Array, spread: Array, to_features: Array) -> Array:
 
 def _passed_on(fits: SampleFits, given: Any, noises: list[float]) -> Array:
     """Return the variances that come from the loadings."""
-    model, blocks = fits.model, []
+    model, known, blocks, before = fits.model, known_factors(given, fits.samples), [], 0
     for block, noise in zip(fits.blocks, noises):
-        part, known = block.part, known_modes(given, block.part)
+        part = block.part
         first, *others = (unit.astype(double(unit.dtype)) for unit in part.units[1:])
         factors = [first * (model.per_score(part) * part.scale), *others]
         complete = np.trace(hadamard([*map(gram, factors)])).real
         weight = np.average(np.trace(block.information, 0, 1, 2).real, 0, fits.weights)
         weight /= (complete or 1.0) * _observed_share(fits, block)
-        fitted = [mode - 1 for mode in range(1, len(part.units)) if mode not in known]
+        fitted = [at for at in range(len(factors)) if before + at + 1 not in known]
+        before += len(factors)
         blocks.append(Loadings(factors, fitted, weight, noise))
     return variance_from_loadings(fits.scores, _weighted_training_scores(fits), blocks)
 
@@ -156,5 +157,5 @@ def _with_profiles(fits: SampleFits, given: Any, noise: Array, pooled: float) ->
     if fits.are_training:
         training = samples._replace(grams=grams * fits.weights[:, None, None])
         training = training._replace(n_rows=len(common) + (lengths - len(common)) * fits.weights)
-    is_known = 2 in known_modes(given, block.part)
+    is_known = 2 in known_factors(given, fits.samples)
     return squared_errors(samples, training, common, gram(loadings), is_known)

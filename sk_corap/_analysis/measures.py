@@ -75,7 +75,9 @@ class Measures:
         return weights * np.abs(x - self.family.mean(model)) ** 2
 
     def _loss(self, x: Array, model: Array, weights: Array) -> Array:
-        return weights * self.family.reported.deviance(x, self._inside(model))
+        if self.family.reported.is_quadratic:
+            return self._squared_residual(x, model, weights)
+        return self.family.evaluate(x, self._inside(model), weights, 1.0).deviance
 
     def _pull(self, x: Array, model: Array, weights: Array) -> Array:
         if not self.family.is_robust:

@@ -1,6 +1,6 @@
 """Read a model in any form that a user may give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,13 +8,11 @@ import numpy as np
 
 from .. import _validation as check
 from .._estimators.block_inputs import distinct_names
-from .._estimators.parameters import unknown_columns
 from .._estimators.weights import sample_weights, tensor_block
 from .._kinds import open_array
-from .._labels import aligned, fitted_labels, sample_index
-from .._labels.matching import plain
+from .._labels import aligned, fitted_labels, labels_of, sample_index
 from .._labels.naming import Labels
-from .._models import Model, Part, Samples
+from .._models import Model, Part, Plan, Samples
 from .._tensorly import unpack
 from .._typing import Array, Factors, Shape
 
@@ -43,10 +41,7 @@ def as_model(given: Any) -> Model:
         tensor, index = open_array(X), sample_index(X)
         if tensor.shape[1:] != tuple(len(factor) for factor in factors[1:]):
             raise other_shape(factors, tensor.shape)
-        labels, count = (
-            Labels(names, [plain(() if index is None else index), *coords[1:]]),
-            tensor.shape[0],
-        )
+        labels, count = Labels(*labels_of(X, len(names))), tensor.shape[0]
         block = replace(
             tensor_block("", X, tensor, labels, entry_weight, passed), loadings=units[1:]
         )
@@ -97,17 +92,17 @@ def _own_mode(part: Part, mode: Any, what: str) -> int:
     return check.mode(mode, what, len(part.units), part.labels.names)
 
 
-def known_modes(given: Any, part: Part) -> list[int]:
-    """Return the modes of a part whose whole factors the user has fixed."""
-    constraints: Mapping[Any, Any] = part.own(getattr(given, "constraints", None)) or {}
-    fixed = [
-        _own_mode(part, key, "Each key of constraints")
-        for key, kinds in constraints.items()
-        if "fixed" in (kinds if isinstance(kinds, list | tuple | set | frozenset) else [kinds])
-    ]
-    init = getattr(given, "init", None)
-    init = part.own(init) if isinstance(init, dict) else init
-    if not fixed or init is None or is_estimator(init):
-        return fixed
-    learnt = unknown_columns(init, list(part.labels.names))
-    return [mode for mode in fixed if mode not in learnt]
+def plan_for(estimator: Any, samples: Samples) -> Plan:
+    """Return how a fitted estimator would fit samples that were opened for its model."""
+    about = {"mode_names_": samples.labels.names, "mode_coords_": samples.labels.coords}
+    return estimator._plan(replace(samples, described=samples.described or about))
+
+
+def known_factors(given: Any, samples: Samples) -> list[int]:
+    """Return the factors that the user has fixed, by their places among those of all blocks."""
+    if getattr(given, "init", None) is None:
+        return []
+    try:
+        return [at for at, kind in plan_for(given, samples).penalties.items() if kind.is_known]
+    except ValueError:  # The scores were fixed, and so no other samples can be fitted.
+        return [0]

@@ -62,7 +62,7 @@ class OneSample(NamedTuple):
 def one_sample(fits: SampleFits, fit: BlockFit, at: int) -> OneSample:
     """Read the sample at a position, and rebuild it from its scores."""
     block, (_, *others) = fit.block, fit.factors
-    names, coords = list(fit.part.labels.names[1:]), list(block.labels.coords[1:])
+    names, coords = list(block.labels.names[1:]), list(block.labels.coords[1:])
     if fit.part.profiles:
         starts, described = np.append(0, np.cumsum(fit.n_rows)).astype(int), fits.samples.described
         others[0] = others[0][starts[at] : starts[at + 1]]

@@ -14,7 +14,7 @@ from .._algebra.matrices import TINY
 from .._typing import Array
 from .._warnings import warn
 from .limits import check_confidence
-from .models import is_estimator, known_modes
+from .models import is_estimator, known_factors
 from .refitting import Refitter, quietly
 from .samples import SampleFits, fit_opened, fit_samples
 from .screening import Screening, Statistics, are_same, screen
@@ -112,9 +112,7 @@ class ToScreen:
             weights = self.sample_weight, self._reference_weights(fits)
             known = Statistics.of(fit_samples(self.reference, model, *weights))
         plain = screen(given, known, confidence)
-        can_refit = is_estimator(model) and not any(
-            0 in known_modes(model, part) for part in fits.model.parts
-        )
+        can_refit = is_estimator(model) and 0 not in known_factors(model, fits.samples)
         n_trusted = ceil(TRUSTED_SHARE * (count := np.count_nonzero(known.weights)))
         is_own = fits.are_training and are_same(given, known)
         if not (can_refit and is_own and fits.model.rank < n_trusted < count):

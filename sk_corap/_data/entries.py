@@ -18,10 +18,12 @@ from .._algebra.entries import values_at
 from .._algebra.matrices import double
 from .._algebra.models import gram, hadamard
 from .._caching import cached
+from .._memory import require
 from .._sources.decoding import Decoder, rows_of, times_power_of_two
 from .._sources.protocol import ALL, Outputs, Pieces, Task, Where, accumulate
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
+from .._sources.weights import Weights
 from .._sparse.listed import ListedTensor, weights_at
 from .._sparse.tensor import SparseTensor
 from .._sparse.weighted import _in_parts
@@ -34,8 +36,8 @@ _STRIP = 2**20  # entries of a ragged sample that are held densely at once
 class Measure(NamedTuple):
     """A function of some entries' values, the model's values there, and their weights.
 
-    Where the value is zero, it must be proportional to the model to this `power`: 0, 1, or 2 for
-    the squared modulus. The zeros of a sparse tensor then need no visit.
+    Where the value is zero, it is usually proportional to the model to this `power`: 0, 1, or 2 for
+    the squared modulus. If so, the zeros of a sparse tensor need no visit.
     """
 
     function: Callable[[Array, Array, Array], Array]
@@ -217,6 +219,8 @@ class _SparseEntries(Entries):
     def sums(
         self, measure: Measure, factors: Factors, kept: Modes, columns: Factors | None = None
     ) -> Array:
+        if not _follows_power(measure):
+            return self._every_cell.sums(measure, factors, kept, columns)
         stored = super().sums(measure, factors, kept, columns)
         if measure.power == 2 and len(kept) == 1 and self.tensor.weights is None:
             # The squared model would have rank**2 columns.
@@ -239,6 +243,18 @@ class _SparseEntries(Entries):
         core = [*range(order + 1, 2 * order + 1)]
         of_zeros = self._over_cells(measure, operands, [[order, axis] for axis in core], core)
         return super().projected(measure, factors, bases) + of_zeros
+
+    @cached
+    def _every_cell(self) -> Entries:
+        require(24 * self.tensor.size, "The loss of every zero", "Use fewer samples at a time.")
+        entries, (usual, more) = self.tensor.source.gathered()[0], self._weights
+        tensor = Tensor.of(values := np.zeros(self.shape, double(self.tensor.dtype)))
+        values[entries.coords], weights = entries.values, usual
+        if more is not None and len(more.values):
+            weights = np.full(self.shape, usual.item())
+            weights[more.coords] += more.values
+        tensor.weights = Weights(weights)
+        return _DenseEntries(tensor, self.exponent)
 
     @cached
     def _weights(self) -> tuple[Array, Any]:
@@ -282,6 +298,12 @@ def _on_sparse_block(
     values = index.scaled(exponent).astype(double(index.values.dtype), copy=False)
     own = np.ones(len(values)) if weights is None else weights_at(weights, coords).astype(float)
     return kernel(_List(values, own, coords, shape, own))
+
+
+def _follows_power(measure: Measure) -> bool:
+    models = np.array([1.0, 3.0])
+    found = measure.function(np.zeros(2), models, np.ones(2)) / models**measure.power
+    return bool(np.isclose(*found, rtol=1e-6, atol=0))
 
 
 def _power_of(factors: Factors, power: int) -> Factors:
