@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import partial
 from math import prod
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -24,6 +24,7 @@ from .._labels import as_output, sample_index
 from .._labels.matching import plain
 from .._labels.naming import Labels
 from .._memory import require
+from .._models import Model, Part
 from .._npls.components import Components, grow
 from .._npls.linear import Linear, discriminants, in_sample_space, least_squares
 from .._npls.scores import read_scores, warn_if_shrunk
@@ -218,6 +219,14 @@ class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
     def _outputs(self, X: Any) -> Array:
         scores, _ = self._scores(X)
         return Linear(self._slopes, self._offsets)(scores)
+
+    def _model(self) -> Model:
+        """Return the scores and the weights, for the tools that need no data."""
+        check_is_fitted(self)
+        scores, *loadings = self.factors_
+        sizes, labels = np.hypot.reduce(scores), Labels(self.mode_names_, self.mode_coords_)
+        units = [scores / np.where(sizes > 0, sizes, 1), *loadings]
+        return Model([Part("", sizes, units, labels=labels)], sizes, read=_refuse_data)
 
     @property
     def _n_features_out(self) -> int:
@@ -425,6 +434,13 @@ class NPLSClassifier(ClassifierMixin, BaseNPLS):
     def _linear(self, scores: Array, targets: Array, shares: Array) -> Linear:
         linear = discriminants(scores, targets, shares)
         return Linear(*map(np.diff, linear)) if len(self.classes_) == 2 else linear
+
+
+def _refuse_data(*_: Any) -> NoReturn:
+    raise TypeError(
+        "The components of N-PLS predict y, and are no model of X that could be judged by its "
+        "residuals. Use scikit-learn's cross-validation, or fit CoRAPCPD to X."
+    )
 
 
 def _prepare(tensor: Tensor) -> np.dtype:

@@ -6,6 +6,7 @@ import warnings
 
 import dask.array as da
 import h5py
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +28,8 @@ from sk_corap.exceptions import (
     UndeterminedWarning,
     WeakComponentWarning,
 )
+from sk_corap.metrics import sample_residuals
+from sk_corap.plotting import plot_components, plot_scores
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -309,6 +312,18 @@ def test_bad_data_are_named_and_leave_the_model_whole():
     X[:, 0, 0] = np.nan
     with pytest.raises(ValueError, match="Pass a dense array"):
         model.fit(X, y).predict(sparse.COO(np.nan_to_num(X)))
+
+
+def test_the_plots_draw_the_scores_and_the_weights():
+    X, y = problem()
+    model = NPLSClassifier(2).fit(xr.DataArray(X, dims=["run", "dye", "hour"]), y > 5)
+    assert_allclose(plot_scores(model).collections[0].get_offsets(), model.transform(X))
+    panel = plot_components(model, kinds={"hour": "line"})[2]
+    assert panel.get_xlabel() == "hour"
+    assert_allclose([line.get_ydata() for line in panel.lines], model.factors_[2].T)
+    plt.close("all")
+    with pytest.raises(TypeError, match="no model of X"):
+        sample_residuals(X, model)
 
 
 def test_a_grid_search_finds_the_rank():
