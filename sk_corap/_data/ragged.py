@@ -189,7 +189,8 @@ class SampleCores(Samples):
 class ImputedSamples(Samples):
     """Samples with holes, which get the model's values before each sweep.
 
-    The equations are then those of a bound on the loss, which touches it at an optimum.
+    An entry of less than the largest weight is a hole in part. The equations are then those of a
+    bound on the loss, which touches it at an optimum.
     """
 
     can_compress, is_imputed = False, True
@@ -197,11 +198,12 @@ class ImputedSamples(Samples):
     def __init__(self, samples: Ragged) -> None:
         super().__init__(samples)
         self.filling: Any = 0.0 * samples.holes
+        self._sq_filling = 0.0
 
     @property
     def sq_norm(self) -> float:
         """The sum of squares of the filled samples."""
-        return self.samples.sq_norm + float(np.vdot(self.filling.data, self.filling.data))
+        return self.samples.sq_norm + self._sq_filling
 
     @property
     def mean_weight(self) -> float:
@@ -216,7 +218,9 @@ class ImputedSamples(Samples):
 
     def fill(self, left: Array, loadings: Array) -> None:
         """Put the values of ``left @ loadings.T`` in the holes."""
-        self.filling.data = values_at(self.filling, left, loadings)
+        values = values_at(self.filling, left, loadings)
+        self.filling.data = self.samples.holes.data * values
+        self._sq_filling = float(self.filling.data @ values)
 
     def fill_by_row(self, loadings: Array, damping: float) -> Array:
         """Fill each row from its own regression on the loadings, and return the coefficients."""

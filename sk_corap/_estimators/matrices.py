@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .. import _policy as policy
 from .._labels import default_labels, sample_index
 from .._labels.matching import difference, find, plain
 from .._labels.reading import Axes, axes_of, is_a
+from .._labels.weights import Layout
 from .._memory import require
-from .._sources.ragged import Ragged
+from .._sources.ragged import Ragged, safe_exponent
 from .._sources.rows import Rows
+from .._sources.weights import Weights
 from .._typing import Array
 from .._warnings import listed, warn, warn_of_empty_slices
 from ..exceptions import MissingDataWarning, UndeterminedWarning
+from .matrix_weights import matrix_weights, padded_weights, with_holes_at_zeros
 
 _EXPECTED = "X must be a sequence of matrices with the same columns, or a 3-D array"
 _SMALL_SAMPLE = 2**14  # entries, below which a product takes less time than the call for it
@@ -38,6 +42,8 @@ class Matrices:
         The samples' labels.
     matrices : list
         Each sample without labels or padding, with its columns in order and NaN in its holes.
+    weights : Weights or None
+        Those of the entries in `samples`.
     """
 
     samples: Ragged
@@ -48,6 +54,7 @@ class Matrices:
     row_coords: list[Array]
     index: Any
     matrices: list[Any]
+    weights: Weights | None = None
 
     def by_sample(self, stacked: Array) -> list[Array]:
         """Cut a matrix with the rows of `samples` into one a sample, with zeros in empty rows."""
@@ -56,9 +63,9 @@ class Matrices:
         return [part.copy() for part in self.given.split(whole)]
 
 
-def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
+def open_matrices(X: Any, rank: int, fitted: Any = None, entry_weight: Any = None) -> Matrices:
     """Check the samples. Their columns must be those of a `fitted` model, if any."""
-    names, coords = default_labels(3)
+    (names, coords), as_given, layouts = default_labels(3), X, []
     if fitted is not None and is_a(X, "xarray", "DataArray") and {*X.dims} == {*fitted.mode_names_}:
         X = X.transpose(*fitted.mode_names_)
     items, outer = _listed(X)
@@ -70,8 +77,9 @@ def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
     matrices, row_coords, found = [], [], [name for name, _ in outer] + [None] * (3 - len(outer))
     for number, item in enumerate(items):
         column_name = found[2] if fitted is None else fitted.mode_names_[2]
+        order, places = [0, 1], {}
         if is_a(item, "xarray", "DataArray") and item.ndim == 2 and item.dims[0] == column_name:
-            item = item.T
+            item, order = item.T, [1, 0]
         matrix, axes = _matrix(item, coords[0], number), outer[1:] or axes_of(item)
         (row_name, rows), (column_name, columns) = axes or [(None, None)] * 2
         found[1:] = found[1] or row_name, found[2] or column_name
@@ -82,7 +90,8 @@ def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
                     f"{_title(coords[0], number)} has other columns than {source} "
                     f"({difference(wanted, labels)}). Give all the samples the same columns."
                 )
-            matrix = matrix if (at == np.arange(len(at))).all() else matrix[:, at]
+            if (at != np.arange(len(at))).any():
+                matrix, places = matrix[:, at], {1: at}
         elif len(labels):
             wanted = labels
         if matrix.shape[1] != width or not width:
@@ -93,17 +102,28 @@ def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
             )
         matrices.append(matrix)
         row_coords.append(_labels(rows))
+        own = [(str(row_name or "mode 1"), row_coords[-1]), (str(column_name or "mode 2"), labels)]
+        layouts.append(
+            Layout([own[m][0] for m in order], [own[m][1] for m in order], order, places)
+        )
     coords[2] = wanted
     for mode, name in enumerate(found):
         names[mode] = names[mode] if name is None or str(name) in names else str(name)
+    require(
+        64 * (rank + policy.OVERSAMPLE) * matrices[0].shape[1],
+        f"A model of rank={rank} with {width} columns",
+        "The loadings have a row for every column, so leave out those that have no entries.",
+    )
+    weights = []
+    if entry_weight is not None:
+        weights = matrix_weights(entry_weight, as_given, X, matrices, layouts)
+        matrices = list(map(with_holes_at_zeros, matrices, weights))
     cleaned = [_cleaned(matrix, coords[0], number) for number, matrix in enumerate(matrices)]
     values, holes, kept, largest = (list(each) for each in zip(*cleaned))
     if len(getattr(X, "shape", ())) == 3:
         kept = [np.trim_zeros(rows, "b") for rows in kept]
     _check_rows(kept, rank, coords[0])
-    # Eighth powers of the entries occur, and must stay far from the ends of the range.
-    exponent = -int(np.frexp(max(largest))[1])
-    exponent = exponent if abs(exponent) > 20 else 0
+    exponent = safe_exponent(max(largest))
     all_holes = _stacked_holes(holes, values, rank, names, coords, is_fit=fitted is None)
     samples = Ragged(
         _pieces(values, exponent), Rows([v.shape[0] for v in values]), all_holes, exponent
@@ -112,7 +132,15 @@ def open_matrices(X: Any, rank: int, fitted: Any = None) -> Matrices:
     matrices = [m if m.shape[0] == n else m[:n] for m, n in zip(matrices, given.lengths)]
     row_coords = [labels[:length] for labels, length in zip(row_coords, given.lengths)]
     return Matrices(
-        samples, given, np.concatenate(kept), names, coords, row_coords, index, matrices
+        samples,
+        given,
+        np.concatenate(kept),
+        names,
+        coords,
+        row_coords,
+        index,
+        matrices,
+        padded_weights(weights, kept) if weights else None,
     )
 
 

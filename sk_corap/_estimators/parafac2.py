@@ -1,5 +1,6 @@
 """PARAFAC2, for samples that differ in length or whose profiles shift."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -18,18 +19,17 @@ from .._labels.matching import same
 from .._labels.naming import Labels
 from .._memory import require
 from .._models import Block, Model, Part, Plan, Samples, Unit
-from .._penalties import NONNEGATIVE
 from .._sources.threads import borrowed_threads
 from .._strategies import ProfileStrategy
 from .._typing import Array, Seed
 from .base import Decomposition
 from .matrices import Matrices, open_matrices
+from .parameters import ConstraintNames
+from .profile_parameters import Stored, constraints_of, profile_priors, stored_constraints
 from .weights import sample_weights
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_ROLES = ("scores", "profiles", "loadings")
 
 
 class PARAFAC2(Decomposition):
@@ -41,6 +41,7 @@ class PARAFAC2(Decomposition):
 
     `X` is a sequence of real arrays, SciPy sparse matrices or data frames, or a 3-D array in which
     rows of NaN at a sample's end are padding. Columns with labels are matched by label.
+    `entry_weight` broadcasts to each sample, or is a sequence with the weights of each.
 
     Parameters
     ----------
@@ -49,6 +50,13 @@ class PARAFAC2(Decomposition):
     nonnegative : bool or list of modes, default=False
         Which modes have no negative entries. Modes 0, 1 and 2 may also be called "scores",
         "profiles" and "loadings", or by the data's own names. True means all three.
+    constraints : dict, default=None
+        ``{mode: name or list of names}``, as for `CoRAPCPD`. The profiles may be "nonnegative",
+        "unimodal" (one peak in each sample) or "orthogonal". Those bind new samples too.
+    init : dict, fitted PARAFAC2, its Dataset or a Parafac2Tensor, default=None
+        A model of this rank to go on from, in place of a search, or what is known of one by mode,
+        such as ``{"loadings": spectra}``. A column of NaN is not known. Labels are aligned. Of the
+        profiles, only their Gram matrix is used.
     alpha : "auto" or float, default="auto"
         The ridge, as for `CoRAPCPD`. "auto" adds a mild one only if components would diverge, as
         they often do in PARAFAC2. With non-negative profiles, it adds one unless the other two
@@ -135,6 +143,8 @@ class PARAFAC2(Decomposition):
     """
 
     nonnegative: Any
+    constraints: ConstraintNames | None
+    init: Any
     scores_: Array
     profiles_: list[Array]
     loadings_: Array
@@ -142,13 +152,15 @@ class PARAFAC2(Decomposition):
     mode_names_: list[str]
     mode_coords_: list[Array]
     _common: Array
-    _nonnegative: list[int]
+    _constraints: Stored
 
     def __init__(
         self,
         rank: int = 2,
         *,
         nonnegative: bool | list[int | str] = False,
+        constraints: ConstraintNames | None = None,
+        init: Any = None,
         alpha: float | str = "auto",
         refine: str = "auto",
         n_init: int = 1,
@@ -159,12 +171,14 @@ class PARAFAC2(Decomposition):
     ) -> None:
         self._keep(locals())
 
-    def profiles(self, X: Any) -> list[Array]:
+    def profiles(self, X: Any, entry_weight: Any = None) -> list[Array]:
         """Return the profiles of any samples.
 
         Parameters
         ----------
         X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
+            As for `transform`.
+        entry_weight : array-like that broadcasts to each sample, or a list of those, default=None
             As for `transform`.
 
         Returns
@@ -172,14 +186,16 @@ class PARAFAC2(Decomposition):
         profiles : list of ndarray of shape (n_rows, rank)
             With unit columns, and without padding.
         """
-        return self._fitted(X)[0]
+        return self._fitted(X, entry_weight)[0]
 
-    def reconstruct(self, X: Any) -> list[Array]:
+    def reconstruct(self, X: Any, entry_weight: Any = None) -> list[Array]:
         """Return the models of any samples, which also have values in their holes.
 
         Parameters
         ----------
         X : sequence of matrices of shape (n_rows, n_columns), or 3-D array
+            As for `transform`.
+        entry_weight : array-like that broadcasts to each sample, or a list of those, default=None
             As for `transform`.
 
         Returns
@@ -187,7 +203,7 @@ class PARAFAC2(Decomposition):
         models : list of ndarray of shape (n_rows, n_columns)
             Dense, without padding, and with the columns in the order of the fit.
         """
-        profiles, scores, size = self._fitted(X)
+        profiles, scores, size = self._fitted(X, entry_weight)
         require(8 * size, "The samples' models", "Rebuild fewer samples at a time.")
         return [own * amounts @ self.loadings_.T for own, amounts in zip(profiles, scores)]
 
@@ -220,29 +236,29 @@ class PARAFAC2(Decomposition):
         return cast("Dataset", dataset.assign({name: ((names[0], *one.dims), padded, one.attrs)}))
 
     def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
-        matrices = open_matrices(X, check.integer(self.rank, "rank", 1))
-        return _samples(matrices, [], sample_weight, entry_weight)
+        matrices = open_matrices(X, check.integer(self.rank, "rank", 1), None, entry_weight)
+        return _samples(matrices, [], sample_weight)
 
     def _open_like(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
-        matrices = open_matrices(X, len(self.weights_), fitted=self)
-        return _samples(matrices, [self._common, self.loadings_], sample_weight, entry_weight)
+        matrices = open_matrices(X, len(self.weights_), self, entry_weight)
+        return _samples(matrices, [self._common, self.loadings_], sample_weight)
 
     def _plan(self, samples: Samples) -> Plan:
         check.choice(self.refine, "refine", ("auto", "converge"))
-        options, names = self._options(), samples.labels.names
+        options = self._options()
         if options.rank > (n_columns := samples.blocks[0].tensor.shape[1]):
             raise ValueError(
                 f"rank={self.rank} is more than the samples' {n_columns} column(s), which cannot "
                 "tell so many profiles apart. Lower the rank."
             )
-        wanted: Any = self.nonnegative
-        if isinstance(wanted, list | tuple | set):
-            roles = {role: mode for mode, role in enumerate(_ROLES) if role not in names}
-            wanted = [roles.get(each, each) if isinstance(each, str) else each for each in wanted]
-        signs = dict.fromkeys(check.modes(wanted, "nonnegative", names), NONNEGATIVE)
-        compressor = Compressor(options.rank)
+        given, penalties = profile_priors(self, samples, options.rank)
         return Plan(
-            options, [GAUSSIAN], lambda _: ProfileStrategy(), compressor, ProfileChecks(), signs
+            replace(options, given=given),
+            [GAUSSIAN],
+            lambda _: ProfileStrategy(),
+            Compressor(options.rank),
+            ProfileChecks(),
+            penalties,
         )
 
     def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
@@ -250,7 +266,7 @@ class PARAFAC2(Decomposition):
         self.scores_, self.weights_ = model.training_scores, model.sizes
         self.profiles_ = data.by_sample(result.samples.profiles)
         self.profile_gram_ = gram(unit_columns(self._common))
-        self._nonnegative = sorted(m for m, kind in model.penalties.items() if kind.nonnegative)
+        self._constraints = stored_constraints(model.penalties, model.rank)
         self.n_features_in_, self.profile_coords_ = data.samples.shape[1], data.row_coords
         self.mode_names_ = data.names
         self.mode_coords_ = [data.coords[0], _shared(data.row_coords), data.coords[2]]
@@ -261,20 +277,26 @@ class PARAFAC2(Decomposition):
             self._common,
             self.loadings_,
         ]
-        penalties = dict.fromkeys(self._nonnegative, NONNEGATIVE)
+        penalties = constraints_of(self._constraints, len(self.weights_))
         part = Part(
             "", self.weights_, units, profiles=self.profiles_, profile_coords=self.profile_coords_
         )
         return Model([part], self.weights_, penalties, self._open_like)
 
-    def _fitted(self, X: Any) -> tuple[list[Array], Array, int]:
+    def _fitted(self, X: Any, entry_weight: Any) -> tuple[list[Array], Array, int]:
         """Return the profiles and the scores of any samples, and their number of entries."""
         model = self._model()
-        fitted, unit, samples = model.fit_samples(model.read(X))
+        fitted, unit, samples = model.fit_samples(model.read(X, None, entry_weight))
         with borrowed_threads():
             model.check(fitted, unit, samples)
         data, scores = samples.described, unit.to_user(fitted.scores, samples.dtype)
         return data.by_sample(fitted.profiles), scores, data.samples.size
+
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "_nonnegative" in state:  # Format 3 knew no other constraint.
+            signs = [["nonnegative"] for _ in state["weights_"]]
+            state["_constraints"] = dict.fromkeys(state.pop("_nonnegative"), signs)
+        return super()._upgraded(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -290,10 +312,8 @@ def _shared(row_coords: list[Array]) -> Array:
     return longest if is_shared else np.empty(0)
 
 
-def _samples(
-    data: Matrices, loadings: list[Array], sample_weight: Any, entry_weight: Any
-) -> Samples:
+def _samples(data: Matrices, loadings: list[Array], sample_weight: Any) -> Samples:
     labels, ragged = Labels(data.names, data.coords), cast(Any, data.samples)
-    block = Block("", ragged, labels, ragged.take, None, entry_weight, loadings)
+    block = Block("", ragged, labels, ragged.take, None, data.weights, loadings)
     weights = sample_weights(sample_weight, ragged.n_samples, labels)
     return Samples([block], ragged.n_samples, ragged.dtype, data.index, labels, data, weights)

@@ -63,6 +63,7 @@ def sample_weights(given: Any, n_samples: int, labels: Labels) -> Array | None:
         )
     if np.isnan(weights).any():
         raise ValueError("sample_weight contains NaN. Use 0 to leave a sample out.")
+    _require_some(weights, "sample_weight")
     return np.broadcast_to(weights, n_samples)
 
 
@@ -116,7 +117,7 @@ def laid_out(weights: Any, layout: Layout, shape: Shape, keeps_sparse: bool = Fa
         array = array.transpose(layout.order)
     for mode, at in layout.places.items():
         if array.shape[mode] > 1:  # An absent slice is missing, whatever its weight.
-            array = _loaded(array).take(np.maximum(at, 0), axis=mode)
+            array = loaded(array).take(np.maximum(at, 0), axis=mode)
     return array
 
 
@@ -139,8 +140,9 @@ def _entry_weights(weights: Any, given: Any, tensor: Tensor, labels: Labels) -> 
         folded = tuple(min(length, array.shape[1]) for length in shape[1:])
         can_reshape = hasattr(array, "reshape")
         array = array.reshape((array.shape[0], *folded)) if can_reshape else Folded(array, folded)
+    _require_some(array, "entry_weight")
     is_partial = hasattr(array, "asformat") and tuple(array.shape) != shape
-    return Weights(_loaded(array) if is_partial else array)
+    return Weights(loaded(array) if is_partial else array)
 
 
 def _suits_flat_rows(weights: Any, n_columns: int) -> bool:
@@ -164,15 +166,15 @@ def _opened(weights: Any, order: int, keeps_sparse: bool, is_moved: bool) -> Any
     if (array := sparse_part(weights)) is None:
         array = None if is_moved else _lazy(weights, order)
         return _numbers(weights, "entry_weight") if array is None else array
-    return array if keeps_sparse and comes_from(array, "sparse") else _loaded(array)
+    return array if keeps_sparse and comes_from(array, "sparse") else loaded(array)
 
 
-def _loaded(array: Any) -> Array:
+def loaded(array: Any) -> Array:
     """Return sparse or lazy weights as a checked array in memory."""
     if isinstance(array, np.ndarray):
         return array
     if isinstance(array, list):
-        return np.stack([_loaded(each) for each in array])
+        return np.stack([loaded(each) for each in array])
     advice = "Give it length 1 in the modes along which it does not vary."
     require(8 * prod(array.shape), "entry_weight as a dense array", advice)
     array = array.compute() if comes_from(array, "dask") else array
@@ -212,6 +214,9 @@ def _numbers(given: Any, name: str) -> Array:
         array = array[tuple(slice(None if stride else 1) for stride in array.strides)]
     array = Decoder(np.dtype(float)).numbers(np.atleast_1d(array)).reshape(array.shape)
     check_weights(array, name)
-    if not np.fmax.reduce(array, axis=None) > 0:
-        raise ValueError(f"{name} must have at least one weight that is not zero.")
     return array
+
+
+def _require_some(weights: Any, name: str) -> None:
+    if isinstance(weights, np.ndarray) and not np.fmax.reduce(weights, axis=None) > 0:
+        raise ValueError(f"{name} must have at least one weight that is not zero.")

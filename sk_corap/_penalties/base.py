@@ -44,6 +44,8 @@ class Penalty:
     has_value = False
     #: Whether each row is allowed or not on its own, as a new sample's scores must be.
     by_row = True
+    #: Whether the factor's Gram matrix alone tells if it is allowed.
+    by_gram = False
     #: Whether no entry is below zero.
     nonnegative = False
     #: Whether a column may change its sign or phase.

@@ -13,7 +13,7 @@ class Orthogonal(Penalty):
 
     name = "orthogonal"
     by_row = False
-    any_sign = True
+    any_sign = by_gram = True
 
     def minimize(self, factor: Array, equations: Equations) -> Array:
         """Rotate, and then solve for the lengths.

@@ -149,7 +149,9 @@ class Problem:
     def binds_profiles(self) -> bool:
         """Whether a penalty is on rows that each sample has to itself, and so on no factor."""
         return any(
-            (mode := term.data.ragged_mode) is not None and term.modes[mode] in self.penalties
+            (mode := term.data.ragged_mode) is not None
+            and term.modes[mode] in self.penalties
+            and not self.penalty(term.modes[mode]).by_gram
             for term in self.terms
         )
 

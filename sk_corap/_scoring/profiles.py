@@ -9,13 +9,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._algebra.matrices import TINY, solve_damped, times_gram
+from .._algebra.matrices import TINY, column_norms, solve_damped, times_gram
 from .._algebra.models import gram
 from .._caching import cached
 from .._data.ragged import Samples, best_projections, missing_grams
-from .._penalties import FREE, Equations, Penalties, Penalty
+from .._penalties import Equations, Penalty
+from .._penalties.by_component import ByComponent
 from .._problem import Problem, Term
-from .._solvers.admm import admm_penalty, profile_weights
+from .._solvers.admm import admm_penalty, allowed_profiles, profile_weights
 from .._sources.ragged import Ragged
 from .._sources.rows import Rows, triangle
 from .._typing import Array
@@ -48,13 +49,17 @@ class ProfileFit(SampleFit):
     @cached
     def scores(self) -> Array:
         """The best scores."""
-        self.profiles, self.unsettled = self._found.profiles, self._found.unsettled
         return self._found.scores
 
     @cached
     def _found(self) -> "_Found":
-        samples = cast(Samples, self.problem.terms[0].data).samples
-        return _fit_samples(samples, self._factors[1], self._factors[2], self.problem.penalties)
+        """The samples' fit. Scores that have been assigned are held, and get their profiles."""
+        problem, (_, common, loadings) = self.problem, self._factors
+        samples, held = cast(Samples, problem.terms[0].data).samples, vars(self).get("scores")
+        shape = problem.penalty(1) if problem.binds_profiles else None
+        found = _fit_samples(samples, common, loadings, problem.penalty(0), shape, held)
+        self.profiles, self.unsettled = found.profiles, found.unsettled
+        return found
 
     def _deviance(self, at: int, term: Term) -> float:
         return self._found.sq_residual
@@ -76,7 +81,8 @@ class _Batch:
     """All that scoring needs of some samples.
 
     `products` are with the loadings, whose Gram matrix is `cosines`. `missing` holds for each row
-    the part of that matrix which falls in its holes.
+    the part of that matrix which falls in its holes. `penalty` binds the scores, and `shape` the
+    profiles.
     """
 
     rows: Rows
@@ -85,7 +91,7 @@ class _Batch:
     common: Array
     cosines: Array
     penalty: Penalty
-    nonnegative_profiles: bool = False
+    shape: Penalty | None = None
 
     @cached
     def gram(self) -> Array:
@@ -117,12 +123,15 @@ class _Batch:
         )
 
     def step(self, scores: Array, profiles: Array, count: int) -> tuple[Array, Array]:
-        """Update the profiles, and then the scores. For non-negative ones, see `_solvers.admm`."""
+        """Update the profiles, and then the scores. For a `shape`, see `_solvers.admm`."""
         rows, pull, multipliers = self.rows, np.zeros(()), np.zeros(())
-        if self.nonnegative_profiles:
-            strength, rescale = admm_penalty(count)
-            pull = np.abs(profiles) * rows.spread(strength * profile_weights(scores))
-            profiles, multipliers = np.maximum(profiles, 0), rescale * np.minimum(profiles, 0)
+        if self.shape is not None:
+            (strength, rescale), copy = (
+                admm_penalty(count),
+                allowed_profiles(self.shape, rows, profiles),
+            )
+            pull = (2 * copy - profiles) * rows.spread(strength * profile_weights(scores))
+            profiles, multipliers = copy, rescale * (profiles - copy)
         products = self.filled(scores, profiles)
         profiles = best_projections(rows, products, scores, self.common, pull) @ self.common
         scores = self.penalty.minimize(scores, Equations(rows.sums(profiles * products), self.gram))
@@ -135,14 +144,30 @@ class _Batch:
         return np.sum(scores * (2 * rhs - scores @ self.gram), axis=1)
 
 
-def _fit_samples(samples: Ragged, common: Array, loadings: Array, penalties: Penalties) -> _Found:
-    """Fit the samples to factors with unit columns. A component without loadings gets zeros."""
+class _Held(Penalty):
+    """Leaves the scores as they are."""
+
+    def minimize(self, factor: Array, equations: Equations) -> Array:
+        return factor
+
+
+def _fit_samples(
+    samples: Ragged,
+    common: Array,
+    loadings: Array,
+    penalty: Penalty,
+    shape: Penalty | None,
+    held: Array | None,
+) -> _Found:
+    """Fit the samples. `common` has unit columns, and a component without loadings gets zeros."""
     rows, rank, alive = samples.rows, len(common), loadings.any(axis=0)
     scores, profiles = np.zeros((len(rows), rank)), np.zeros((samples.shape[0], rank))
     costs = np.zeros(rank)
     if not alive.any():
         return _Found(scores, profiles, samples.sq_norm, costs, np.empty(0, int))
-    common, loadings = triangle(common[:, alive]), loadings[:, alive]
+    norms = column_norms(loadings[:, alive])
+    common, loadings = triangle(common[:, alive]), loadings[:, alive] / norms
+    penalty = _Held() if held is not None else _of_components(penalty, alive)
     # Each sample is scaled to unit norm, so that one tolerance serves all.
     sizes = np.sqrt(samples.sq_norms)[:, None] + TINY
     products, missing = samples.times(loadings), missing_grams(samples, loadings)
@@ -152,13 +177,12 @@ def _fit_samples(samples: Ragged, common: Array, loadings: Array, penalties: Pen
         missing,
         common,
         gram(loadings),
-        penalties.get(0, FREE),
+        penalty,
     )
-    n_observed = rows.lengths * samples.shape[1]
-    if samples.holes is not None:
-        n_observed = n_observed - rows.sums(np.diff(samples.holes.indptr))
-    found, shapes, unsettled = _fitted(batch, n_observed, 1 in penalties)
-    scores[:, alive], profiles[:, alive] = found * sizes, shapes
+    start = _start(batch) if held is None else (held[:, alive] * norms / sizes, _start(batch)[1])
+    n_observed, shape = rows.sums(samples.observed_by_row), shape and _of_components(shape, alive)
+    found, shapes, unsettled = _fitted(batch, start, n_observed, shape)
+    scores[:, alive], profiles[:, alive] = found * sizes / norms, shapes
 
     left = shapes * rows.spread(found * sizes)
     grams = batch.cosines if missing is None else batch.cosines - missing
@@ -170,6 +194,15 @@ def _fit_samples(samples: Ragged, common: Array, loadings: Array, penalties: Pen
     return _Found(scores, profiles, sq_residual, costs, np.flatnonzero(unsettled))
 
 
+def _of_components(penalty: Penalty, kept: Array) -> Penalty:
+    """Return the penalty of only the marked components."""
+    if kept.all() or not isinstance(penalty, ByComponent):
+        return penalty
+    places = np.cumsum(kept) - 1
+    groups = [(places[own[kept[own]]], kind) for own, kind in penalty.groups if kept[own].any()]
+    return ByComponent.of(groups, is_ordered=True)
+
+
 def rough_scores(samples: Ragged, common: Array, loadings: Array, penalty: Penalty) -> Array:
     """Return a start for the scores of complete samples. The factors have unit columns."""
     batch = _Batch(samples.rows, samples.times(loadings), None, common, gram(loadings), penalty)
@@ -177,9 +210,11 @@ def rough_scores(samples: Ragged, common: Array, loadings: Array, penalty: Penal
     return _settled(cores, *_start(cores), _GLANCE)[0]
 
 
-def _fitted(batch: _Batch, n_observed: Array, nonnegative: bool) -> tuple[Array, Array, Array]:
+def _fitted(
+    batch: _Batch, start: tuple[Array, Array], n_observed: Array, shape: Penalty | None
+) -> tuple[Array, Array, Array]:
     """Return the scores, the profiles, and which samples have not come to rest."""
-    rows, (scores, profiles) = batch.rows, _start(batch)
+    rows, (scores, profiles) = batch.rows, start
     if batch.missing is not None:
         scores, profiles, _ = _settled(batch, scores, profiles)
     products = batch.filled(scores, profiles)
@@ -192,13 +227,13 @@ def _fitted(batch: _Batch, n_observed: Array, nonnegative: bool) -> tuple[Array,
     profiles = best_projections(rows, products, scores, batch.common) @ batch.common
     if batch.missing is not None:
         scores, profiles, unsettled = _settled(batch, scores, profiles)
-    if nonnegative:
+    if shape is not None:
         if batch.penalty.any_sign:
             signs = np.where(rows.sums(profiles * np.abs(profiles)) < 0, -1, 1)
             scores, profiles = scores * signs, profiles * rows.spread(signs)
-        batch = replace(batch, nonnegative_profiles=True)
-        scores, profiles, unsettled = _settled(batch, scores, np.maximum(profiles, 0))
-        profiles = np.maximum(profiles, 0)
+        profiles = allowed_profiles(shape, rows, profiles)
+        scores, profiles, unsettled = _settled(replace(batch, shape=shape), scores, profiles)
+        profiles = allowed_profiles(shape, rows, profiles)
         profiles /= rows.spread(np.sqrt(rows.sums(profiles**2))) + TINY
     elif batch.penalty.any_sign:
         signs = np.where(scores.sum(axis=1, keepdims=True) < 0, -1, 1)
@@ -222,7 +257,7 @@ def _settled(
     which, at, run = np.arange(len(scores)), np.arange(len(profiles)), np.zeros((len(scores), 1))
     earlier = scores, profiles
     # Otherwise a step does not depend on the last profiles.
-    has_memory = batch.missing is not None or batch.nonnegative_profiles
+    has_memory = batch.missing is not None or batch.shape is not None
     for count in range(most):
         rows, new = batch.rows, batch.step(scores, profiles, count)
         step, stride = new[0] - scores, new[0] - earlier[0]
@@ -236,7 +271,7 @@ def _settled(
         share = run / (run + 3) * (count > 0)
         scores, earlier = batch.penalty.project(new[0] + share * stride), new
         profiles = new[1] + rows.spread(share) * own_stride if has_memory else new[1]
-        moving = size.sum(axis=1) > (100 * _TOL if batch.nonnegative_profiles else _TOL) ** 2
+        moving = size.sum(axis=1) > (100 * _TOL if batch.shape else _TOL) ** 2
         if moving.all() and count + 1 < most:
             continue
         result[0][which], result[1][at] = new

@@ -1,8 +1,8 @@
-"""PARAFAC2 with non-negative profiles, by the alternating direction method of multipliers (ADMM).
+"""PARAFAC2 with constrained profiles, by the alternating direction method of multipliers (ADMM).
 
-No projection gives profiles that both share a Gram matrix and are non-negative. So the profiles,
-which always share one, are pulled towards a non-negative copy, and multipliers close the gap. One
-array holds both: its positive entries are the copy, and its negative ones the scaled multipliers.
+No projection gives profiles that both share a Gram matrix and are non-negative or unimodal. So the
+profiles, which always share one, are pulled towards an allowed copy, and multipliers close the gap.
+One array holds both: its projection is the copy, and what that cuts off the scaled multipliers.
 """
 
 from collections.abc import Iterator
@@ -12,12 +12,14 @@ from math import inf
 from typing import Any, cast
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from .. import _policy as policy
 from .._algebra.matrices import TINY, column_norms, solve_damped, unit_columns
 from .._algebra.models import component_weights, gram
 from .._data.ragged import Samples, best_projections
-from .._penalties import NONNEGATIVE
+from .._penalties import NONNEGATIVE, Penalty
+from .._penalties.by_component import ByComponent
 from .._problem import Problem
 from .._sources.rows import Rows, triangle
 from .._typing import Array, Factors
@@ -33,13 +35,13 @@ class WithProfiles(list[Array]):
 
 
 class AlternatingDirections(Solver):
-    """Keeps the profiles non-negative."""
+    """Keeps the profiles non-negative or unimodal."""
 
     def refusal(self, problem: Problem) -> str | None:
-        """Refuse all but one term with non-negative profiles."""
-        if problem.binds_profiles and not problem.is_coupled and problem.penalty(1) is NONNEGATIVE:
+        """Refuse all but one term with constrained profiles."""
+        if problem.binds_profiles and not problem.is_coupled:
             return None
-        return "the method of multipliers is for the non-negative profiles of PARAFAC2"
+        return "the method of multipliers is for the constrained profiles of PARAFAC2"
 
     def steps(self, problem: Problem, start: Factors) -> Iterator[Step]:
         """Sweep for ever."""
@@ -53,6 +55,24 @@ class AlternatingDirections(Solver):
 
 
 ADMM = AlternatingDirections()
+
+
+def allowed_profiles(penalty: Penalty, rows: Rows, stacked: Array) -> Array:
+    """Return the nearest stacked profiles that the penalty allows in each sample."""
+    if penalty.by_row:
+        return penalty.project(stacked)
+    if isinstance(penalty, ByComponent):
+        result = np.empty(stacked.shape)
+        for own, kind in penalty.groups:
+            result[:, own] = allowed_profiles(kind, rows, stacked[:, own])
+        return result
+    # A tail at a column's least value changes no unimodal fit, and makes the lengths equal.
+    is_there = np.arange(rows.lengths.max()) < rows.lengths[:, None]
+    padded = np.repeat(
+        np.minimum.reduceat(stacked, rows.starts[:-1])[:, None], is_there.shape[1], 1
+    )
+    padded[is_there] = stacked
+    return penalty.project(padded)[is_there]
 
 
 def profile_weights(scores: Array) -> Array:
@@ -101,17 +121,19 @@ def _sweep(problem: Problem, data: Samples, state: Factors, number: int) -> tupl
     (scores, common, loadings, split), rows = state, data.rows
     penalty, rescale = admm_penalty(number)
     by_row, weights = rows.spread(scores), penalty * profile_weights(scores)
-    data.fill(np.maximum(split, 0) * by_row, loadings)
+    copy = allowed_profiles(kind := problem.penalty(1), rows, split)
+    data.fill(copy * by_row, loadings)
     products, cosines = data.products(loadings), gram(loadings)
     own = problem.penalized(state[:3], 1, (common, gram(scores) * cosines)).gram
     own, row_weights = own + np.diag(weights.sum(axis=0)), rows.spread(weights)
     for _ in range(policy.HALS_ROUNDS):
-        pull = np.abs(split) * row_weights
+        pull = (2 * copy - split) * row_weights
         projections = best_projections(rows, products, scores, common, pull)
         common = solve_damped(projections.T @ (products * by_row + pull), own, problem.damping)
         profiles = projections @ common
-        split = profiles + np.minimum(split, 0)
-    split = np.maximum(split, rescale * split)
+        split = profiles + (split - copy)
+        copy = allowed_profiles(kind, rows, split)
+    split = copy + rescale * (split - copy)
 
     factors = [scores, common, loadings]
     for mode in (0, 2):
@@ -136,21 +158,32 @@ def _split(problem: Problem, factors: Factors) -> WithProfiles:
     rows, penalties = data.rows, problem.penalties
     scores = factors[0] * component_weights(factors[1:])
     profiles, loadings = projections @ unit_columns(factors[1]), unit_columns(factors[2])
-    if 2 in penalties:
+    if problem.penalty(2) is NONNEGATIVE:  # The free model has met any other constraint.
         signs = _heavier_side(loadings, Rows([len(loadings)]))
         profiles, loadings = profiles * signs, np.maximum(loadings * signs, 0)
-    elif 0 in penalties:
+    elif 0 in penalties and problem.penalty(2).any_sign:
         signs = _heavier_side(profiles * rows.spread(scores), Rows([len(profiles)]))
         profiles, loadings = profiles * signs, loadings * signs
     if 0 not in penalties:
         signs = _heavier_side(profiles, rows)
         scores, profiles = scores * signs, profiles * rows.spread(signs)
-    profiles = np.maximum(profiles, 0)
+    order = _best_places(problem, rows, profiles)
+    scores, loadings = scores[:, order], loadings[:, order]
+    profiles = allowed_profiles(problem.penalty(1), rows, profiles[:, order])
     norms = np.sqrt(rows.sums(profiles**2))
     profiles /= rows.spread(norms) + TINY
     common = unit_columns(triangle(profiles))
     start = [scores * norms * column_norms(loadings), common, unit_columns(loadings)]
     return WithProfiles(start, profiles)
+
+
+def _best_places(problem: Problem, rows: Rows, profiles: Array) -> Array:
+    """Order the components to suit a constraint on only some profiles, unless they have places."""
+    kind, order = problem.penalty(1), np.arange(profiles.shape[1])
+    if any(problem.penalty(mode).keeps_places for mode in (0, 2)):
+        return order
+    costs = [kind.placing_costs(unit_columns(own)) for own in rows.split(profiles)]
+    return order if costs[0] is None else linear_sum_assignment(np.sum(costs, axis=0))[1]  # type: ignore[arg-type]
 
 
 def _heavier_side(stacked: Array, rows: Rows) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _policy as policy
 from .._algebra.matrices import TINY, unit_columns
-from .._algebra.models import balance, leading_phase, pruned, standard_form
+from .._algebra.models import balance, gram, leading_phase, pruned, standard_form
 from .._data.ragged import SampleCores, Samples
 from .._fitting import driver
 from .._fitting.job import Fit, Job, Start
@@ -15,13 +15,14 @@ from .._fitting.optima import Finalists, best_optima
 from .._fitting.result import finish
 from .._fitting.ridge import refine_best
 from .._fitting.strategy import Strategy
-from .._penalties import Penalty
+from .._penalties import NONNEGATIVE, Penalty, make_feasible
 from .._problem import Problem, Reduced, Term
 from .._scoring.profiles import rough_scores, usual_signs
 from .._solvers import Stop, solver_for
 from .._solvers.base import iterate
 from .._sources.ragged import Ragged
 from .._sources.rows import triangle
+from .._starts.given import Given, filled
 from .._typing import Array, Factors
 
 
@@ -51,14 +52,20 @@ class ProfileStrategy(Strategy):
 
     def _from_free_profiles(self, job: Job) -> Start:
         """Search with free profiles, and let the best optima race under the constraints."""
-        # The starts keep only the scores' signs, which leaves the search as small as it can be.
-        signs = {0: job.posed.penalty(0)} if 0 in job.posed.penalties else {}
-        free = replace(job, posed=replace(job.posed, penalties=signs))
+        # The starts ignore the loadings' signs, which leaves the search as small as it can be.
+        kinds = job.posed.penalties
+        kept = {
+            at: kind
+            for at, kind in kinds.items()
+            if not at or (at == 2 and kind is not NONNEGATIVE)
+        }
+        free = replace(job, posed=replace(job.posed, penalties=kept))
         starts, alpha = best_optima(free, super().start(free)).starts, job.options.alpha
         # Components that are non-negative in every mode cannot cancel, and need no ridge.
         if alpha is None:
-            alpha = job.mild_alpha(starts[0].deviance) if len(job.posed.penalties) < 3 else 0.0
-        job.trace.announce("making the profiles non-negative")
+            is_nonnegative = all(job.posed.penalty(mode).nonnegative for mode in range(3))
+            alpha = 0.0 if is_nonnegative else job.mild_alpha(starts[0].deviance)
+        job.trace.announce("constraining the profiles")
         problem = job.with_ridge(alpha)
         most = min(job.budget.sweeps, job.affordable(problem, job.budget.refine))
         rough = Stop(max(most // (2 * len(starts)), 1), policy.ROUGH_REST, policy.ROUGH_REST)
@@ -69,12 +76,32 @@ class ProfileStrategy(Strategy):
         run, start = min(zip(runs, starts), key=lambda pair: pair[0].loss)
         return Start(start.name, run.factors, run.deviance, needs_search=False, alpha=alpha)
 
+    def completed(self, job: Job, given: Given) -> Factors:
+        """Make a start from known loadings. Unknown profiles begin at right angles."""
+        problem, data = job.problem, cast(Samples, job.problem.terms[0].data)
+        scores, common, loadings = filled(given, problem, job.rng)
+        common = np.eye(job.options.rank) if given.factors[1] is None else unit_columns(common)
+        loadings = unit_columns(loadings)
+        if given.factors[0] is None:
+            scores = rough_scores(data.samples, common, loadings, problem.penalty(0).for_rows)
+        else:
+            scores = scores * given.weights
+            scores *= (
+                data.samples.sq_norm / np.sum(gram(scores) * gram(common) * gram(loadings))
+            ) ** 0.5
+        kinds = {
+            at: kind
+            for at, kind in problem.penalties.items()
+            if at != 1 or not problem.binds_profiles
+        }
+        return balance(make_feasible([scores, common, loadings], kinds))
+
     def reduced(self, job: Job) -> Reduced:
         """Compress the samples to their leading directions, once for all starts."""
         rank, key = job.options.rank, (job.problem.terms[0], job.options.rank)
         if key not in self._reductions:
             reduced, count = super().reduced(job), policy.SEARCHED_SAMPLES * rank
-            if job.problem.shape[0] > count:
+            if job.problem.shape[0] > count and job.problem.penalty(0).by_row:
                 reduced = SomeSamples.of(reduced, count, job.problem.penalty(0), job.rng)
             self._reductions[key] = reduced
         return self._reductions[key]
@@ -106,7 +133,8 @@ class ProfileStrategy(Strategy):
 
     def revised(self, job: Job, fit: Fit) -> Fit:
         """Refine again while the samples, fitted on their own, take other signs than in the fit."""
-        if job.problem.binds_profiles or job.problem.terms[0].data.is_core:
+        problem = job.problem
+        if problem.binds_profiles or problem.terms[0].data.is_core or not problem.penalty(0).by_row:
             return fit
         samples = finish(job, fit).samples
         for _ in range(policy.PATIENCE):
@@ -126,12 +154,14 @@ class ProfileStrategy(Strategy):
         """Give each component a positive largest loading, and positive scores in most samples."""
         (scores, common, loadings), free = factors, [problem.penalty(m).any_sign for m in range(3)]
         if free[0] and free[1]:
-            common = common * usual_signs(scores)
+            signs = usual_signs(scores)
+            scores, common = scores * signs, common * signs
         if free[2] and free[1]:
             signs = leading_phase(loadings)
             common, loadings = common * signs, loadings * signs
         elif free[2] and free[0]:
-            loadings = loadings * np.where(scores.sum(axis=0) < 0, -1, 1)
+            signs = np.where(scores.sum(axis=0) < 0, -1, 1)
+            scores, loadings = scores * signs, loadings * signs
         return [scores, common, loadings]
 
 
