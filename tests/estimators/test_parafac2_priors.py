@@ -55,7 +55,8 @@ def test_unimodal_profiles_are_nearer_the_truth_and_bind_new_samples():
     assert error(model) < 0.8 * error(plain)
     new = pickle.loads(pickle.dumps(model)).profiles(X[:2])
     for own in (*model.profiles_, *new):
-        assert is_unimodal(own).all() and own.min() >= 0
+        assert is_unimodal(own).all()
+        assert own.min() >= 0
         assert_allclose(own.T @ own, model.profile_gram_, atol=1e-3)
     assert not is_unimodal(plain.profiles_[0]).any()
 
@@ -65,7 +66,7 @@ def test_only_the_chosen_profile_is_unimodal(bound):
     X, amounts, peaks, spectra = runs(noise=0.0)
     shapes = [np.c_[p[:, 0], np.roll(p[:, 1], -7) + np.roll(p[:, 1], 4)] for p in peaks]
     X = [own * a @ spectra.T for own, a in zip(shapes, amounts)]
-    model = model_of(constraints={1: Unimodal(components=[bound])}, tol=0.1, max_iter=20).fit(X)
+    model = model_of(constraints={1: Unimodal(components=[bound])}).fit(X)
     assert model.relative_fit_ > 0.97
     assert is_unimodal(model.profiles(X[:1])[0]).tolist() == [bound == 0, bound == 1]
 
@@ -73,7 +74,7 @@ def test_only_the_chosen_profile_is_unimodal(bound):
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("n_known", [1, 2])
 def test_fixed_spectra_stay_in_their_places(n_known, nonnegative):
-    X, amounts, peaks, spectra = runs()
+    X, amounts, _, spectra = runs()
     known = pd.DataFrame(np.where(np.arange(2) < n_known, spectra, np.nan), [*"abcdefg"])
     frames = [pd.DataFrame(x, columns=[*"abcdefg"]) for x in X]
     fixed = {"init": {"loadings": known[::-1]}, "constraints": {"loadings": "fixed"}}
