@@ -221,7 +221,7 @@ class CoupledCPD(Decomposition):
             block_families(self.loss, names),
             CoupledStrategy.of,
             Compressor(rank),
-            CoupledChecks(),
+            CoupledChecks(names),
             penalties,
             given_scales(self.block_weights, names),
         )

@@ -1,5 +1,7 @@
 """Weights, constraints, starts and losses of coupled blocks."""
 
+import warnings
+
 import numpy as np
 import pytest
 import sparse
@@ -9,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 
 from sk_corap import Blocks, CoupledCPD
+from sk_corap.exceptions import WeakComponentWarning
 
 
 def planted(noise=(0.1, 0.1), seed=0, n=30):
@@ -159,3 +162,41 @@ def test_noise_weights_are_one_over_the_variance(noise):
         return np.linalg.lstsq(found, scores)[1].sum()
 
     assert unexplained(model.transform(X)) < unexplained(equal.transform(X)) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_block_of_noise_that_takes_a_component_is_named_and_can_be_weighed_down(seed):
+    X, scores, _ = planted(seed=seed, n=60)
+    rng = np.random.default_rng(seed)
+    loadings = [rng.normal(size=(n, 2)) for n in (15, 8)]
+    signal = dense(np.array([1, 0.2]), [scores, *loadings])
+    X = {"a": signal + 0.1 * rng.normal(size=signal.shape), "b": rng.normal(size=(60, 3, 2))}
+    with pytest.warns(WeakComponentWarning, match=r"fit the noise of the block\(s\) 'b'"):
+        assert match(model_of().fit_transform(X), scores) < 0.9
+    with warnings.catch_warnings(action="error"):
+        assert match(model_of(block_weights="noise").fit_transform(X), scores) > 0.99
+
+
+@pytest.mark.parametrize("overlap", [1, 8])
+def test_one_common_sample_cannot_pair_the_components(overlap):
+    X, scores, _ = planted(n=60)
+    X["b"] = dense(np.ones(2), [scores, *np.random.default_rng(1).normal(size=(2, 6, 2))])
+    X["b"] += np.random.default_rng(2).normal(0, 0.1, X["b"].shape)
+    X["a"][30 + overlap :], X["b"][:30] = np.nan, np.nan
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        model_of().fit(X)
+    assert ["1 sample(s) in common" in str(each.message) for each in heard] == [True] * (
+        overlap < 2
+    )
+
+
+@pytest.mark.parametrize("has_zeros", [False, True])
+def test_nonnegative_matrices_are_determined_only_by_their_zeros(rng, has_zeros):
+    scores, *loadings = (rng.random((n, 2)) + 0.5 for n in (40, 20, 15))
+    if has_zeros:
+        scores, *loadings = (f * (rng.random(f.shape) < 0.6) for f in (scores, *loadings))
+    X = {n: scores @ f.T + rng.normal(0, 0.01, (40, len(f))) for n, f in zip("ab", loadings)}
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        found = model_of(nonnegative=True).fit_transform(X)
+    assert any("only in matrices" in str(each.message) for each in heard) != has_zeros
+    assert match(found, scores) > 0.999 or not has_zeros
