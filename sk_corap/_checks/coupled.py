@@ -51,7 +51,7 @@ class CoupledChecks(Checks):
                     each.data, factors, each.sq_residual, None, held, own, outliers=outliers
                 )
         is_tensor = [sum(n > 1 for n in term.shape) > 2 for term in problem.terms]
-        is_real = is_clear.any(axis=0)
+        is_real = np.asarray(is_clear.any(axis=0))
         loose = np.flatnonzero(is_real & ~is_clear[is_tensor].any(axis=0))
         factors, variances = result.samples.factors, _variances(result, judged)
         if len(loose := free_to_mix(problem, factors, loose, is_real, variances)):
@@ -90,7 +90,7 @@ class CoupledChecks(Checks):
             warn(
                 f"Component(s) {listed(np.flatnonzero(is_weak))} explain no more than noise would, "
                 "in any block. The rank is probably too high. If it is right, a weak component was "
-                "missed: raise n_init.",
+                'missed: raise n_init, or try block_weights="noise" if some block is noisy.',
                 WeakComponentWarning,
             )
             return True

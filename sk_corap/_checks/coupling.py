@@ -11,6 +11,7 @@ import numpy as np
 from .._algebra.matrices import TINY, column_norms, diagonal_of
 from .._algebra.models import gram, hadamard
 from .._problem import Problem
+from .._sources.rows import triangle
 from .._typing import Array, Factors
 
 EVIDENCE = 25  # five standard errors
@@ -27,7 +28,7 @@ def noise_directions(problem: Problem, factors: Factors, levels: Array) -> tuple
     scores, found = factors[0][:, alive], np.zeros(factors[0].shape[1], bool)
     if not 0 < len(alive) < len(scores):
         return found, np.zeros(len(levels), bool)
-    root, parts = np.linalg.qr(scores, mode="r"), []
+    root, parts = triangle(scores), []
     for term in problem.terms:
         loadings = hadamard([gram(factors[at][:, alive]) for at in term.modes if at])
         parts.append(root @ loadings @ root.conj().T * term.mean_weight)
@@ -35,7 +36,7 @@ def noise_directions(problem: Problem, factors: Factors, levels: Array) -> tuple
     gains = np.einsum("rd,brs,sd->bd", vectors.conj(), parts, vectors).real
     # Loadings alone fit a little noise in any block. Scores that have turned to it fit far more.
     of_noise = gains * ((gains < levels[:, None]) & (gains > levels[:, None] / 10))
-    is_noise = of_noise.sum(axis=0) > np.abs(values) * 2 / 3
+    is_noise = of_noise.sum(axis=0) > np.abs(values) / 2
     if is_noise.any():
         sizes = column_norms(scores)[:, None]
         mixing = np.abs(sizes * (np.linalg.pinv(root) @ vectors[:, is_noise]))
@@ -106,6 +107,6 @@ def free_to_mix(
         in_loadings = (evidence(at, s, r, -share, sq_sizes / v) for at, v in matrices)
         return evidence(0, r, s, share, holds) + sum(in_loadings) < EVIDENCE
 
-    pairs = list(product(np.flatnonzero(real), (1, -1)))
+    pairs = list(product(np.flatnonzero(real).tolist(), (1, -1)))
     found = [r for r in loose if any(is_free(r, s, sign) for s, sign in pairs if s != r)]
     return np.array(found, int)

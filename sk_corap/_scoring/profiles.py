@@ -160,7 +160,7 @@ def _fit_samples(
     held: Array | None,
 ) -> _Found:
     """Fit the samples. `common` has unit columns, and a component without loadings gets zeros."""
-    rows, rank, alive = samples.rows, len(common), loadings.any(axis=0)
+    rows, rank, alive = samples.rows, len(common), np.asarray(loadings.any(axis=0))
     scores, profiles = np.zeros((len(rows), rank)), np.zeros((samples.shape[0], rank))
     costs = np.zeros(rank)
     if not alive.any():

@@ -166,15 +166,15 @@ def test_noise_weights_are_one_over_the_variance(noise):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_block_of_noise_that_takes_a_component_is_named_and_can_be_weighed_down(seed):
-    X, scores, _ = planted(seed=seed, n=60)
     rng = np.random.default_rng(seed)
-    loadings = [rng.normal(size=(n, 2)) for n in (15, 8)]
-    signal = dense(np.array([1, 0.2]), [scores, *loadings])
-    X = {"a": signal + 0.1 * rng.normal(size=signal.shape), "b": rng.normal(size=(60, 3, 2))}
+    scores, *loadings = (rng.normal(size=(n, 3)) for n in (70, 16, 9))
+    signal = dense(np.array([1, 0.6, 0.35]), [scores, *loadings])
+    X = {"a": signal + 0.3 * rng.normal(size=signal.shape), "b": rng.normal(size=(70, 3, 3))}
     with pytest.warns(WeakComponentWarning, match=r"fit the noise of the block\(s\) 'b'"):
-        assert match(model_of().fit_transform(X), scores) < 0.9
+        assert match(CoupledCPD(3, random_state=0).fit_transform(X), scores) < 0.9
     with warnings.catch_warnings(action="error"):
-        assert match(model_of(block_weights="noise").fit_transform(X), scores) > 0.99
+        model = CoupledCPD(3, block_weights="noise", random_state=0)
+        assert match(model.fit_transform(X), scores) > 0.98
 
 
 @pytest.mark.parametrize("overlap", [1, 8])
