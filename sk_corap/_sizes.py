@@ -58,6 +58,15 @@ def check_scores_size(n_samples: int, dtype: np.dtype, rank: int) -> None:
     )
 
 
+def check_equations_size(shape: Shape, dtype: np.dtype, rank: int) -> None:
+    """Raise unless every row of a factor has room for a Gram matrix of its own."""
+    require(
+        5 * double(dtype).itemsize * max(shape) * rank**2,
+        f"The equations of {_longest(shape, ())} at rank={rank}",
+        "Lower the rank, or leave out the slices that have no entries.",
+    )
+
+
 def check_stream(
     shape: Shape, dtype: np.dtype, rank: int, oversample: int, names: Sequence[str] = ()
 ) -> None:

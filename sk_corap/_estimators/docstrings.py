@@ -19,8 +19,9 @@ _SKETCH = """sketch : {"sequential", "independent"}, default="sequential"
 
 _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
         "auto" and "als" are alternating least squares (ALS) with momentum. "nls" is damped
-        Gauss-Newton in the solve of the cores and in `DirectCPD`'s solve, for complete data without
-        constraints or entry weights. The search and the refinement always use ALS.
+        Gauss-Newton in the solve of the cores, and in `DirectCPD`'s solve of complete data without
+        constraints or entry weights. The search and the refinement always use ALS. A fit warns if
+        this, or a parameter of the cores, is set and cannot be used.
     refine : {"auto", "converge"} or int, default="auto"
         The effort on the full tensor. "converge" goes on until the components stop moving. "auto"
         does so wherever that is cheap, and otherwise warns. A number is the most sweeps, and 0 is
@@ -34,10 +35,10 @@ _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
         `sk_corap.constraints` has those four with settings. On the samples' mode, only
         "nonnegative" binds `transform`, which fits each sample on its own.
     init : CPTensor, (weights, factors), fitted estimator or Dataset, default=None
-        A model of this rank to go on from, in place of a search. The Dataset is that of
-        `to_xarray`. A factor may be None, and that of the samples may be of other samples. A column
-        of NaN is not known: in a "fixed" mode it is learnt, and the others are held. Labels are
-        aligned. `clone` keeps an estimator fitted.
+        A model of this rank to go on from, in place of the cores and the search. The Dataset is
+        that of `to_xarray`. A factor may be None, and that of the samples may be of other samples.
+        A column of NaN is not known: in a "fixed" mode it is learnt, and the others are held.
+        Labels are aligned. `clone` keeps an estimator fitted.
     alpha : "auto" or float, default="auto"
         A ridge penalty on the factors. "auto" uses none where least squares has an optimum, and a
         mild one where its components would diverge. A number does not depend on the data's scale:

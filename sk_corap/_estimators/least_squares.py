@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import partial
+from inspect import signature
 from typing import Any
 
 from sklearn.utils import Tags
@@ -13,9 +14,14 @@ from .._compression.compressor import Compressor
 from .._fitting.result import Result
 from .._models import Model, Plan, Samples, Unit
 from .._sizes import check_size
+from .._solvers.nls import GAUSS_NEWTON
 from .._strategies import CoreStrategy, for_tensor
+from .._warnings import warn
 from .parameters import ConstraintNames, read_family, read_priors, wanted_penalties
 from .tensor import TensorDecomposition
+
+#: The parameters that only say how dense cores are made and solved.
+_FOR_CORES = ("sketch", "compression", "oversample", "n_power_iter", "fusion", "solver")
 
 
 class BaseCPD(TensorDecomposition):
@@ -53,8 +59,24 @@ class BaseCPD(TensorDecomposition):
         )
 
     def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
+        self._warn_of_unused(result)
         super()._store(model, samples, result, unit)
         self.m_opt_ = (result.fit.start.core_index or 0) + 1
+
+    def _warn_of_unused(self, result: Result) -> None:
+        """Name the parameters that differ from their defaults, and had no effect on this fit."""
+        problem, data, reasons = result.problem, result.problem.terms[0].data, {}
+        if not data.tensor.can_be_sketched:
+            reasons = dict.fromkeys(_FOR_CORES, "it is for the cores of a dense X")
+        if self._solves_directly:
+            reasons.pop("solver", None)
+            if refusal := GAUSS_NEWTON.refusal(problem):
+                reasons["solver"] = refusal
+        defaults = {name: p.default for name, p in signature(type(self)).parameters.items()}
+        for name, why in reasons.items():
+            value = getattr(self, name, None)
+            if name in defaults and value not in (defaults[name], "als"):
+                warn(f"{name}={value!r} has no effect here, since {why}.", UserWarning)
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
         if "format_version_" in state:

@@ -16,6 +16,7 @@ from .._labels.naming import Labels
 from .._penalties import Penalties, Penalty
 from .._problem import Problem
 from .._refusals import NO_REFINEMENT, Declared, Need, Part, refuse_conflicts
+from .._sizes import check_equations_size
 from .._sources.tensor import Tensor
 from .._trace import Trace
 from .evening import evened, in_scaled_slices
@@ -105,6 +106,8 @@ class Plan:
         given = self.options.given
         needs_cores = given is None or given.needs_search or self.options.n_init > 1
         data = open_data(tensor, family, partial(self.compressor, rng=rng) if needs_cores else None)
+        if data.has_weights and not tensor.can_be_sketched:
+            check_equations_size(tensor.shape, tensor.dtype, self.rank)
         if not data.mean_weight:
             raise ValueError(
                 "Every entry of X is missing (NaN or masked), so there is nothing to fit."
