@@ -13,13 +13,13 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _validation as check
 from .._algebra.models import congruence
+from .._estimators.base import Decomposition
 from .._memory import require
 from .._models import Model, Part
 from .._typing import Array, Factors, Seed
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
 from .limits import check_confidence
-from .models import is_estimator
 from .refitting import Refitter, quietly
 
 
@@ -121,7 +121,7 @@ def bootstrap(
     >>> result.low[1].shape
     (9, 2)
     """
-    if not is_estimator(estimator):
+    if not isinstance(estimator, Decomposition):
         raise TypeError(f"estimator must be a CP estimator of sk_corap, got {estimator!r}.")
     n_resamples = check.integer(n_resamples, "n_resamples", 2)
     check_confidence(confidence)

@@ -39,6 +39,8 @@ def plot_convergence(model: Any, *, ax: Any = None) -> Array:
     'relative fit'
     """
     check_is_fitted(model)
+    if not hasattr(model, "loss_curve_"):
+        raise TypeError(f"{type(model).__name__} keeps no record of iterations to draw.")
     steps = getattr(model, "trace_", [])[-_MOST_STEPS:]
     if (ax is None and steps) or np.size(ax) == 3:
         axes = panels(ax, 3, [4.3, 4.3, 3.4])

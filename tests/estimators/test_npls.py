@@ -29,7 +29,8 @@ from sk_corap.exceptions import (
     WeakComponentWarning,
 )
 from sk_corap.metrics import sample_residuals
-from sk_corap.plotting import plot_components, plot_scores
+from sk_corap.model_selection import bootstrap
+from sk_corap.plotting import plot_components, plot_convergence, plot_scores
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -324,6 +325,10 @@ def test_the_plots_draw_the_scores_and_the_weights():
     plt.close("all")
     with pytest.raises(TypeError, match="no model of X"):
         sample_residuals(X, model)
+    with pytest.raises(TypeError, match="no record of iterations"):
+        plot_convergence(model)
+    with pytest.raises(TypeError, match="must be a CP estimator"):
+        bootstrap(estimator=model, X=X)
 
 
 def test_a_grid_search_finds_the_rank():
