@@ -6,7 +6,7 @@ from math import inf, nan
 
 import numpy as np
 
-from .._algebra.matrices import column_norms, unit_columns
+from .._algebra.matrices import TINY, column_norms, times_gram, unit_columns
 from .._algebra.models import component_weights
 from .._analysis import consistency
 from .._data.variance import stacked_profiles
@@ -20,7 +20,7 @@ from .dispersion import doubting_dispersion
 from .fits import Fits, deviance_of
 from .matching import comparable, lowest_cosine, partners
 from .policy import FURTHER_TERMS
-from .significance import gains_and_ceilings, residuals, rounding
+from .significance import Significance, residuals, rounding, significance
 from .uneven import with_even_noise
 
 Row = dict[str, float]
@@ -40,8 +40,8 @@ def select(
     return chosen
 
 
-def weakest(fits: Fits, fit: Fit, lower: Sequence[Fit] = ()) -> tuple[float, float]:
-    """Return the least that a component explains, and the least in units of the noise.
+def against_noise(fits: Fits, fit: Fit, lower: Sequence[Fit] = ()) -> Significance:
+    """Compare each of a fit's components with the noise.
 
     `lower` has any fits of lower ranks that have been made, in ascending order.
     """
@@ -53,8 +53,7 @@ def weakest(fits: Fits, fit: Fit, lower: Sequence[Fit] = ()) -> tuple[float, flo
     rises = ((more - model.deviance) / (rank - _rank(each)) for each, more in zip(lower, left))
     own = residuals(problem, model.factors, model.deviance)
     below = residuals(problem, lower[-1].refined.factors, left[-1]) if lower else None
-    gains, ceilings = gains_and_ceilings(own, fits.occupied, min(rises, default=inf), below)
-    return float(gains.min()), float((gains / ceilings).min())
+    return significance(own, fits.occupied, min(rises, default=inf), below)
 
 
 def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Choice, Fit]:
@@ -87,7 +86,8 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
 
 def _measure(fits: Fits, fit: Fit, lower: Sequence[Fit]) -> Row:
     problem, factors = fit.problem, fit.refined.factors
-    least_gain, least_ratio = weakest(fits, fit, lower)
+    gains, _, ratios = against_noise(fits, fit, lower)
+    least_gain, least_ratio = float(gains.min()), float(ratios.min())
     next_gain, next_ratio = _leftover(fits, fit, is_sound=least_ratio > 1)
     reported = problem.with_terms([term.reported() for term in problem.terms])
     left = fit.refined.deviance if reported is problem else reported.deviance(factors)
@@ -119,14 +119,19 @@ def _leftover(fits: Fits, fit: Fit, is_sound: bool) -> tuple[float, float]:
     if (first := next(terms, None)) is None:
         if not fits.has_room(rank + 1):
             return nan, nan
-        return weakest(fits, fits.fit(rank + 1) if is_sound else fits.rough(rank + 1), [fit])
+        higher = fits.fit(rank + 1) if is_sound else fits.rough(rank + 1)
+        # The higher model may have found structure, and have a weak component all the same.
+        gain = max(deviance_of(fit, higher.problem) - higher.refined.deviance, 0.0)
+        _, ceilings, ratios = against_noise(fits, higher, [fit])
+        return gain, max(ratios.min(), gain / ceilings.max())
     gain, ratio = first
     if ratio <= 1 and is_sound:  # This rank may be chosen for leaving only noise, so make sure.
         # The strongest term may be one wild fibre, with structure behind it.
         ratio = max([ratio, *(each for _, each in islice(terms, FURTHER_TERMS))])
         if ratio <= 1 and fits.has_room(rank + 1):
             # A term that resembles the others gains more once they give way to it.
-            ratio = max(ratio, weakest(fits, fits.grown(fit.refined.factors), [fit])[1])
+            higher = fits.grown(fit.refined.factors)
+            ratio = max(ratio, against_noise(fits, higher, [fit]).ratios.min())
     return gain, ratio
 
 
@@ -137,9 +142,13 @@ def _further_terms(fits: Fits, fit: Fit) -> Iterator[tuple[float, float]]:
     while (term := fits.next_term(factors)) is not None:
         before = before or residuals(problem, factors, deviance)
         gain = float(component_weights(term)[0]) ** 2 * problem.mean_weight
+        if not problem.is_complete:  # The term's size assumes holes that are spread evenly.
+            seen = np.vdot(term[0], times_gram(term[0], problem.equations(term, 0)[1])).real
+            step = gain / (seen + TINY)
+            term, gain = [step * term[0], *term[1:]], step * gain
         factors, deviance = [np.hstack(pair) for pair in zip(factors, term)], deviance - gain
         after = residuals(problem, factors, deviance)
-        yield gain, gain / gains_and_ceilings(after, fits.occupied, gain, before)[1][-1]
+        yield gain, gain / significance(after, fits.occupied, gain, before).ceilings[-1]
 
 
 def _stability(fit: Fit, restarts: Iterable[Fit]) -> float:

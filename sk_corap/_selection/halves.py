@@ -13,7 +13,7 @@ from .._policy import SIMILAR
 from .._typing import Array
 from .._warnings import warn
 from ..exceptions import DegeneracyWarning, WeakComponentWarning
-from .evidence import weakest
+from .evidence import against_noise
 from .fits import Fits
 from .matching import by_mode, loadings, partners
 
@@ -46,7 +46,7 @@ def fitted_pairs(
             if (profiles := result.samples.profiles) is not None:
                 model = replace(model, parts=[replace(model.parts[0], profiles=[profiles])])
             diverges = fits.needs_ridge(found) or _cancel(found)
-            return _Half(model, weakest(fits, found)[1], diverges)
+            return _Half(model, against_noise(fits, found).ratios.min(), diverges)
 
     splits = (np.array_split(rng.permutation(counted), 2) for _ in range(n_splits))
     halves = [fit(half) for split in splits for half in split]

@@ -58,6 +58,17 @@ class Residual(NamedTuple):
         return self.n_free >= self.term.data.tensor.n_observed / 4 and not self.is_exact
 
 
+class Significance(NamedTuple):
+    """What each component explains, the most that it could of noise, and its best ratio of those.
+
+    The first two are for all terms together. The ratio may be that in one of them.
+    """
+
+    gains: Array
+    ceilings: Array
+    ratios: Array
+
+
 def residuals(problem: Problem, factors: Factors, deviance: float) -> list[Residual]:
     """Split a model and its deviance among the terms."""
     parts, rank = problem.parts(factors), factors[0].shape[1]
@@ -75,10 +86,10 @@ def residuals(problem: Problem, factors: Factors, deviance: float) -> list[Resid
     return found
 
 
-def gains_and_ceilings(
+def significance(
     model: list[Residual], occupied: Problem, most: float = inf, lower: list[Residual] | None = None
-) -> tuple[Array, Array]:
-    """Return what each component explains, up to `most`, and the most that it could of noise.
+) -> Significance:
+    """Return what each component explains, up to `most`, and how that compares with the noise.
 
     `occupied` is the problem without its slices of zeros. `lower` is what a model of lower rank
     leaves, which measures the noise where this one leaves too few entries free.
@@ -98,13 +109,13 @@ def gains_and_ceilings(
     roots = np.sqrt([ceiling for _, ceiling, _ in found])
     in_scores = roots * np.sqrt([[shape[0] / noise_ceiling(shape)] for _, _, shape in found])
     ceilings = (in_scores.max(axis=0) + np.hypot.reduce(roots - in_scores, axis=0)) ** 2
+    ratios = gains / ceilings
     # A component that is clear in one term need not beat the noise of the others too.
     for own, below, (gain, ceiling, _) in zip(model, lower or (), found):
         if len(model) > 1 and (own.shows_noise or own.is_exact):
             gain = np.minimum(gain, own.term.scale**2 * (below.deviance - own.deviance))
-            ratios = np.maximum(np.minimum(gain, gains) / ceiling, gains / ceilings)
-            ceilings = np.divide(gains, ratios, out=ceilings, where=ratios > 0)
-    return gains, ceilings
+            ratios = np.maximum(ratios, np.minimum(gain, gains) / ceiling)
+    return Significance(gains, ceilings, ratios)
 
 
 def rounding(data: Data) -> float:

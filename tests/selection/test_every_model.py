@@ -238,6 +238,7 @@ def test_what_cannot_be_validated_is_refused(rng):
         select_rank(tensor(rng), [1], estimator="CoRAPCPD")
 
 
+@pytest.mark.slow
 def test_overdispersed_counts_are_named_or_allowed_for(rng):
     rates = 9 * dense(np.ones(2), [rng.gamma(1, 1, (length, 2)) for length in (14, 12, 10)])
     X = rng.negative_binomial(8, 8 / (8 + rates))
@@ -246,3 +247,10 @@ def test_overdispersed_counts_are_named_or_allowed_for(rng):
     settings = {"estimator": PoissonCPD(dispersion="auto"), "random_state": 0}
     assert select_rank(X, [1, 2, 3], n_restarts=1, **settings).rank == 2
     assert cross_validate_entries(X, [1, 2, 3], n_folds=3, **settings).rank == 2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_holes_in_whole_fibres_leave_the_figures_finite(rng):
+    X = noisy(tensor(rng, (60, 30, 6)), 2, rng)
+    X[np.broadcast_to(rng.random((60, 1, 6)) < [0, 0.9, 0.9, 0.9, 0.9, 0.9], X.shape)] = np.nan
+    assert select_rank(X, [2, 3], n_restarts=1, random_state=0).table["leftover"].max() < 5
