@@ -34,6 +34,10 @@ class Need(Enum):
         "that is solved by least squares on all the data at once. Use the fit of an estimator "
         "other than PoissonCPD"
     )
+    OPEN_COMPONENTS = (
+        "that sets the components or their number beforehand, which are what is in question. "
+        'Leave out init, any "fixed" mode, and the components of a constraint'
+    )
     WHOLE_FACTORS = "a factor must be either known or unknown. Learn those columns with fit first"
 
 

@@ -15,6 +15,7 @@ from ._analysis.resampling import BootstrapResult, bootstrap
 from ._estimators.base import Decomposition
 from ._estimators.corap import CoRAPCPD
 from ._models import Model, Plan, Samples
+from ._refusals import Declared, Need, refuse_conflicts
 from ._selection import blocks, entries, evidence, halves
 from ._selection.blocks import BlockValidation
 from ._selection.choice import Choice
@@ -37,6 +38,11 @@ __all__ = [
 
 # Pickles name a class by its module.
 BlockValidation.__module__ = BootstrapResult.__module__ = RankSelection.__module__ = __name__
+
+_RANK_CHOICE = Declared("select_rank or cross_validate_entries", (Need.OPEN_COMPONENTS,))
+_HALVES = Declared("split_half", (Need.OPEN_COMPONENTS,))
+_INIT = Declared("an estimator that has an init", lacks=(Need.OPEN_COMPONENTS,))
+_SOME_COMPONENTS = Declared("a constraint on only some components", lacks=(Need.OPEN_COMPONENTS,))
 
 
 def select_rank(
@@ -101,8 +107,9 @@ def select_rank(
     3
     """
     candidates, n_restarts = _candidates(ranks), check.integer(n_restarts, "n_restarts", 1)
-    model = _configured(estimator, candidates[-1], random_state)
-    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=False)
+    model = _configured(_RANK_CHOICE, estimator, candidates[-1], random_state)
+    samples, plan = _opened(model, X, sample_weight, entry_weight)
+    _refuse_set_places(plan)
     with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
         rng = check.generator(model.random_state)
         choice = evidence.select(samples, plan, candidates, n_restarts, rng)
@@ -179,8 +186,9 @@ def cross_validate_entries(
     (2, 0.2)
     """
     candidates, n_folds = _candidates(ranks), check.integer(n_folds, "n_folds", 2)
-    model = _configured(estimator, candidates[-1], random_state)
-    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=False)
+    model = _configured(_RANK_CHOICE, estimator, candidates[-1], random_state)
+    samples, plan = _opened(model, X, sample_weight, entry_weight)
+    _refuse_set_places(plan)
     dealing = Dealing(n_folds, _fibre_modes(fibres, samples))
     with borrowed_threads(), samples.progress(check.verbosity(model.verbose)):
         rng = check.generator(model.random_state)
@@ -246,8 +254,8 @@ def split_half(
     True
     """
     n_splits = check.integer(n_splits, "n_splits", 1)
-    model = _configured(estimator, rank, random_state)
-    samples, plan = _opened(model, X, sample_weight, entry_weight, has_own_rank=True)
+    model = _configured(_HALVES, estimator, rank, random_state)
+    samples, plan = _opened(model, X, sample_weight, entry_weight)
     verbose, rng = check.verbosity(model.verbose), check.generator(model.random_state)
     with borrowed_threads():
         pairs = halves.fitted_pairs(samples, plan, n_splits, verbose, rng)
@@ -331,28 +339,27 @@ def _cloned(estimator: Decomposition, random_state: Seed) -> Decomposition:
     return model if random_state is None else model.set_params(random_state=random_state)
 
 
-def _configured(estimator: Decomposition | None, rank: int, random_state: Seed) -> Decomposition:
+def _configured(
+    tool: Declared, estimator: Decomposition | None, rank: int, random_state: Seed
+) -> Decomposition:
     model = _cloned(CoRAPCPD() if estimator is None else estimator, random_state)
     if getattr(model, "init", None) is not None:
-        raise ValueError(
-            "The estimator has an init, which sets its rank and steers every fit to the same "
-            'components. To choose or check a rank, leave out init and any "fixed" constraint.'
-        )
+        refuse_conflicts(tool, _INIT)
     return model.set_params(rank=rank)
 
 
 def _opened(
-    model: Decomposition, X: Any, sample_weight: Any, entry_weight: Any, has_own_rank: bool
+    model: Decomposition, X: Any, sample_weight: Any, entry_weight: Any
 ) -> tuple[Samples, Plan]:
     samples = model._open(X, sample_weight, entry_weight)
     plan = model._plan(samples)
     plan.refuse_conflicts(samples)
-    if not has_own_rank and any(kind.keeps_places for kind in plan.penalties.values()):
-        raise ValueError(
-            "A constraint on some of the components belongs to a model of one rank. To choose "
-            "the rank, put it on all the components, or leave it out."
-        )
     return samples, plan
+
+
+def _refuse_set_places(plan: Plan) -> None:
+    if any(kind.keeps_places for kind in plan.penalties.values()):
+        refuse_conflicts(_RANK_CHOICE, _SOME_COMPONENTS)
 
 
 def _whole_model(model: Decomposition, X: Any, sample_weight: Any, entry_weight: Any) -> Model:

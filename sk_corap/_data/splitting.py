@@ -46,8 +46,8 @@ class Split:
         """Return what is to be fitted, given the data that were opened from `rest`."""
         return data
 
-    def testing(self, tensor: Tensor, family: Family, training: Data) -> Data:
-        """Open `held`, once it has its weights, to measure the models of the `training` data."""
+    def testing(self, tensor: Tensor, family: Family) -> Data:
+        """Open `held`, once it has its weights, to measure the models of the rest."""
         data = open_data(tensor, family)
         if not data.mean_weight:
             raise ValueError(
@@ -55,6 +55,10 @@ class Split:
                 "n_folds, or hold out single entries."
             )
         return data if data.has_equations else _HeldCounts(cast(CountData, data), 1.0)
+
+    def predicting(self, training: Data, factors: Factors) -> Factors:
+        """Return what the held-out data take as a model, given one of the `training` data."""
+        return factors
 
 
 def splits(
@@ -103,7 +107,7 @@ class _OfCells(Split):
     def training(self, data: Data) -> Data:
         return OnCells(cast(SparseTensor, data.tensor), ~self.cells)
 
-    def testing(self, tensor: Tensor, family: Family, training: Data) -> Data:
+    def testing(self, tensor: Tensor, family: Family) -> Data:
         tensor.scan()
         return OnCells(cast(SparseTensor, tensor), self.cells)
 
@@ -115,15 +119,20 @@ class _OfEvents(Split):
     n_folds: int
     shares_noise = True
 
-    def testing(self, tensor: Tensor, family: Family, training: Data) -> Data:
+    def testing(self, tensor: Tensor, family: Family) -> Data:
         return _HeldCounts(cast(CountData, open_data(tensor, family)), 1 / (self.n_folds - 1))
 
 
 class _OfProfiles(Split):
     """The rest of a sample gives the profiles from which its held-out entries are predicted."""
 
-    def testing(self, tensor: Tensor, family: Family, training: Data) -> Data:
-        return _HeldRows(super().testing(tensor, family, training), cast(Samples, training))
+    def testing(self, tensor: Tensor, family: Family) -> Data:
+        return _HeldRows(cast(Samples, super().testing(tensor, family)).samples)
+
+    def predicting(self, training: Data, factors: Factors) -> Factors:
+        for _ in range(policy.FIRST_SWEEPS):  # The profiles and the filled holes settle in turn.
+            training.at(factors)
+        return [factors[0], stacked_profiles(training, factors), factors[2]]
 
 
 class _HeldCounts(CountData):
@@ -154,17 +163,10 @@ class _HeldCounts(CountData):
 
 
 class _HeldRows(Samples):
-    """Entries of samples whose profiles are fitted to their other entries."""
-
-    def __init__(self, data: Data, training: Samples) -> None:
-        super().__init__(cast(Samples, data).samples)
-        self._training = training
+    """Entries of samples whose stacked profiles are given, in the place of the middle factor."""
 
     def sq_residual(self, factors: Factors) -> float:
-        for _ in range(policy.FIRST_SWEEPS):  # The profiles and the filled holes settle in turn.
-            self._training.at(factors)
-        left = stacked_profiles(self._training, factors) * self.rows.spread(factors[0])
-        return self.samples.sq_distance(left, factors[2])
+        return self.samples.sq_distance(factors[1] * self.rows.spread(factors[0]), factors[2])
 
 
 def _deal_cells(

@@ -37,14 +37,19 @@ def as_cp(data: Data, factors: Factors) -> tuple[Data, Factors]:
     if not isinstance(data, Samples):
         return data, factors
     left, ragged = stacked_profiles(data, factors) * data.rows.spread(factors[0]), data.samples
-    if any(map(sparse.issparse, ragged.pieces)):
+    holes, loadings = ragged.holes, factors[2]
+    has_weights = holes is not None and holes.data.min(initial=1) < 1
+    if any(map(sparse.issparse, ragged.pieces)) and not has_weights:
         stack = sparse.vstack([sparse.csr_array(piece) for piece in ragged.pieces])
         stack = stack + data.filling if isinstance(data, ImputedSamples) else stack
-    else:
-        stack = np.concatenate(ragged.pieces)
-        if ragged.holes is not None:
-            stack[ragged.holes.nonzero()] = np.nan
-    return open_data(open_array(stack)), [left, factors[2]]
+        return open_data(open_array(stack)), [left, loadings]
+    stack = np.concatenate([p.toarray() if sparse.issparse(p) else p for p in ragged.pieces])
+    if holes is not None:  # Both the residual and the model get the size that they count with.
+        weights, model = 1 - holes.toarray(), left @ loadings.T
+        size = (weights.sum() / ragged.n_observed) ** 0.5
+        stack = np.where(weights > 0, size * model + np.sqrt(weights) * (stack - model), np.nan)
+        left = size * left
+    return open_data(open_array(stack)), [left, loadings]
 
 
 def stacked_profiles(data: Data, factors: Factors) -> Array:

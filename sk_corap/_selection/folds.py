@@ -8,9 +8,9 @@ import numpy as np
 
 from .._caching import cached
 from .._data import Data
-from .._data.splitting import splits
+from .._data.splitting import Split, splits
 from .._families import Family
-from .._models import Plan, Samples, Unit
+from .._models import Plan, Samples
 from .._models.samples import in_block
 from .._sources.decoding import times_power_of_two
 from .._typing import Array, Factors
@@ -25,22 +25,34 @@ class Dealing(NamedTuple):
 
 
 class Fold:
-    """Fits of the rest of the data, and each block's entries that are held out.
+    """Fits of the rest of the data, and each block's entries that are held out."""
 
-    `shares_noise` tells whether both have part of the same counts, and so of their excess.
-    """
-
-    def __init__(self, fits: Fits, unit: Unit, held_out: list[Data], shares_noise: bool) -> None:
-        self.fits, self.shares_noise = fits, shares_noise
-        self._unit, self._held_out = unit, held_out
+    def __init__(
+        self, samples: Samples, plan: Plan, by_block: Sequence[Split], rng: np.random.Generator
+    ) -> None:
+        rest, held = (
+            replace(samples, blocks=[replace(b, tensor=t) for b, t in zip(samples.blocks, tensors)])
+            for tensors in ([each.rest for each in by_block], [each.held for each in by_block])
+        )
+        job, self._unit, _ = plan.job(rest.weighted(plan.families), rng)
+        terms, self._held_out, self._splits = [], list[Data](), by_block
+        hidden = held.weighted(plan.families).blocks
+        for split, term, block in zip(by_block, job.posed.terms, hidden):
+            terms.append(term.changed(data=split.training(term.data)))
+            with in_block(block.name):
+                self._held_out.append(split.testing(block.tensor, term.family))
+        self.fits = Fits(replace(job, posed=job.posed.with_terms(terms)))
+        #: Whether both have a part of the same counts, and so of their excess.
+        self.shares_noise = any(split.shares_noise for split in by_block)
 
     def error(self, factors: Factors) -> float:
         """Return the held-out deviance, as a share of what there is to explain."""
-        factors, deviances = [self._unit.unscaled(f, at) for at, f in enumerate(factors)], []
-        for term, data, family in zip(self.fits.problem.terms, self._held_out, self._families):
-            scores, *loadings = term.unscaled(term.part(factors))
+        deviances = []
+        for at, (term, data) in enumerate(zip(self.fits.problem.terms, self._held_out)):
+            model = self._splits[at].predicting(term.data, term.unscaled(term.part(factors)))
+            scores, *loadings = map(self._unit.unscaled, model, term.modes)
             scores = times_power_of_two(scores, data.exponent - term.data.exponent)
-            deviances.append(data.deviance(family, [scores, *loadings]))
+            deviances.append(data.deviance(self._families[at], [scores, *loadings]))
         return float(self._weights @ deviances)
 
     @cached
@@ -71,16 +83,4 @@ def folds_of(
         splits(block.tensor, family, dealing.n_folds, mode, block.entry_weights is not None, rng)
         for block, family, mode in zip(samples.blocks, plan.families, dealing.fibres)
     ]
-    for fold in zip(*by_block):
-        rest, held = (
-            replace(samples, blocks=[replace(b, tensor=t) for b, t in zip(samples.blocks, tensors)])
-            for tensors in ([split.rest for split in fold], [split.held for split in fold])
-        )
-        job, unit, _ = plan.job(rest.weighted(plan.families), rng)
-        terms, held_out = [], []
-        for split, term, block in zip(fold, job.posed.terms, held.weighted(plan.families).blocks):
-            terms.append(term.changed(data=split.training(term.data)))
-            with in_block(block.name):
-                held_out.append(split.testing(block.tensor, term.family, terms[-1].data))
-        fits = Fits(replace(job, posed=job.posed.with_terms(terms)))
-        yield Fold(fits, unit, held_out, any(split.shares_noise for split in fold))
+    return (Fold(samples, plan, fold, rng) for fold in zip(*by_block))

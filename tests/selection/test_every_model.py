@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sk_corap import PARAFAC2, CoRAPCPD, CoupledCPD, PoissonCPD
+from sk_corap.constraints import Unimodal
 from sk_corap.exceptions import WeakComponentWarning
 from sk_corap.model_selection import (
     cross_validate_blocks,
@@ -138,11 +139,25 @@ def test_entry_weights_follow_the_folds_and_the_halves(form, rng):
     assert split_half(form(X), 2, n_splits=1, random_state=0, **settings) > 0.99
 
 
-def test_weights_that_undo_units_give_the_error_of_the_plain_data(rng):
-    X, units = noisy(tensor(rng), 0.3, rng), rng.lognormal(0, 2, (12, 1))
-    plain = cross_validate_entries(X, [2], **THREE_FOLDS)
-    weighted = cross_validate_entries(X * units, [2], entry_weight=units**-2, **THREE_FOLDS)
-    assert_allclose(weighted.table["error"], plain.table["error"], rtol=0.01)
+@pytest.mark.parametrize("estimator", [CoRAPCPD(), PARAFAC2()])
+def test_weights_that_undo_units_give_the_tables_of_the_plain_data(estimator, rng):
+    X, units = np.stack([run[:20] for run in runs(rng, 0.3)]), rng.lognormal(0, 2, 12)
+    for choose, column in ((select_rank, "weakest"), (cross_validate_entries, "error")):
+        plain = choose(X, [1], estimator=estimator, random_state=0)
+        weighted = choose(
+            X * units, [1], estimator=estimator, entry_weight=units**-2, random_state=0
+        )
+        assert_allclose(weighted.table[column], plain.table[column], rtol=0.02)
+
+
+def test_ragged_samples_take_a_weight_for_each_entry(rng):
+    X = runs(rng)
+    is_wild = [rng.random(x.shape) < 0.05 for x in X]
+    X = [x + 5 * wild * rng.normal(size=x.shape) for x, wild in zip(X, is_wild)]
+    settings = {"estimator": PARAFAC2(), "entry_weight": [1 - 0.99995 * wild for wild in is_wild]}
+    assert select_rank(X, [2], n_restarts=1, random_state=0, **settings).table["leftover"] < 1
+    assert cross_validate_entries(X, [2], **THREE_FOLDS, **settings).table["error"] < 0.05
+    assert split_half(X, 2, n_splits=1, random_state=0, **settings) > 0.9
 
 
 @pytest.mark.parametrize("kind", ["ragged", "coupled", "counts"])
@@ -234,6 +249,9 @@ def test_what_cannot_be_validated_is_refused(rng):
         cross_validate_blocks(tensor(rng), CoRAPCPD())
     with pytest.raises(ValueError, match="Lower n_folds"):
         validated(blocks(rng), n_folds=30)
+    partly = CoRAPCPD(constraints={1: Unimodal(components=[0])})
+    with pytest.raises(ValueError, match="only some components"):
+        select_rank(tensor(rng), [1, 2], estimator=partly)
     with pytest.raises(TypeError, match="must be a decomposition"):
         select_rank(tensor(rng), [1], estimator="CoRAPCPD")
 
