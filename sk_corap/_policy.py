@@ -97,6 +97,12 @@ FINALISTS = 3
 CLOSE_OPTIMUM = 0.01
 # Two components or columns are nearly the same if their cosine exceeds this.
 SIMILAR = 0.9
+# An attempt is not refined if all its components have this cosine with those of an earlier one.
+SAME_MODEL = 0.98
+# An attempt has failed if its loss exceeds the best one's by this share,
+FAILED_ATTEMPT = 0.1
+# and others take its place, up to this many in all.
+MOST_ATTEMPTS = 4
 
 # --- Rest
 
@@ -122,6 +128,21 @@ DEGENERATE = -0.85
 SIZEABLE = 1e-3
 # Only cancellation lets one component have more than this many times the data's sum of squares.
 OUTSIZE = 1.5
+
+# --- Holes
+
+# Ridges are tried on held-out entries if the holes add this share of the noise's variance to an
+# average entry of the model.
+LOOSE = 0.02
+# One of this many folds is held out.
+FOLDS = 5
+# The ridges that are tried in turn, for a tensor without holes. The first leaves only the
+# components that are at least about as large as an average one.
+PATH_RIDGES = tuple(10 ** (-step / 2) for step in range(3, 13))
+# Each gets at most this many sweeps.
+PATH_SWEEPS = 25
+# A ridge predicts as well as the best one if its squared error is at most this many times as large.
+AS_GOOD = 1.04
 
 # --- Telling noise from structure
 

@@ -8,6 +8,7 @@ __all__ = [
     "OutlierWarning",
     "TooLargeError",
     "UndeterminedWarning",
+    "UnstableWarning",
     "WeakComponentWarning",
 ]
 
@@ -26,6 +27,10 @@ class MissingDataWarning(UserWarning):
 
 class UndeterminedWarning(UserWarning):
     """The observed entries do not determine some part of the result."""
+
+
+class UnstableWarning(UserWarning):
+    """An independent attempt did not find some component again, so another seed may not either."""
 
 
 class OutlierWarning(UserWarning):

@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._algebra.models import gram, hadamard
 from .._labels.naming import Labels
 from .._scoring import SampleFit
+from .._scoring.prior import MEAN_SCORES
 from .._typing import Array
 from .._warnings import warn, warn_of_empty_slices
 from .loadings import find_undetermined, warn_of_undetermined
@@ -22,6 +23,7 @@ def check_scores(
     problem, shape = fitted.problem, fitted.scores.shape
     is_seen = problem.observed_rows.get(0, np.ones(shape[0], bool))
     if not is_seen.all() and (value := problem.penalty(0).unobserved):
+        value = value if fitted.prior is None else MEAN_SCORES
         warn_of_empty_slices({0: np.flatnonzero(~is_seen)}, labels.names, labels.coords, value)
     if len(fitted.unsettled):
         warn(

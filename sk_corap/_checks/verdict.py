@@ -17,7 +17,12 @@ from .._problem import Problem
 from .._sources.tensor import Tensor
 from .._typing import Array, Factors
 from .._warnings import listed, warn, warn_of_empty_slices
-from ..exceptions import DegeneracyWarning, WeakComponentWarning
+from ..exceptions import (
+    DegeneracyWarning,
+    UndeterminedWarning,
+    UnstableWarning,
+    WeakComponentWarning,
+)
 from .support import check_support
 
 _CURE = "A ridge (alpha=1e-3, or more) or nonnegative=True cures this, and a lower rank may."
@@ -56,9 +61,10 @@ class Checks:
         tensor = result.fit.problem.terms[0].data.tensor
         if len(weak := weak_components(tensor, factors, sq_residual)):
             warn(
-                f"Component(s) {listed(weak)} explain no more than noise would. The rank is "
-                "probably too high: see sk_corap.model_selection.select_rank. If it is right, a "
-                "weak component was missed: raise oversample or n_init.",
+                f"Component(s) {listed(weak)} explain no more than noise would, so do not "
+                "interpret them. Whether a lower rank predicts as well is for "
+                "sk_corap.model_selection.select_rank to tell. If you know that the rank is right, "
+                "a weak component was missed: raise oversample or n_init.",
                 WeakComponentWarning,
             )
         return bool(len(weak))
@@ -77,14 +83,15 @@ def judge(
         for mode, positions in term.data.empty_slices.items():
             if term.modes[mode] and (value := problem.penalty(term.modes[mode]).unobserved):
                 warn_of_empty_slices({mode: positions}, own.names, own.coords, value)
+    warn_if_overfitted(fit)
     if problem.has_equations:  # The other checks measure noise by squared errors.
         judged = [_judged(result, at) for at in range(len(problem.terms))]
         checks.support(result, judged, labels)
-        may_cancel = not fit.refined.converged or (options.alpha is None and fit.alpha > 0)
-        diverge = (warn_if_diverging(each.data.tensor, each.factors) for each in judged)
-        is_named = components and (
-            (may_cancel and any(diverge)) or checks.warn_if_weak(result, judged)
-        )
+        is_moving, is_held = not fit.refined.converged, options.alpha is None and fit.alpha > 0
+        diverge = (warn_if_diverging(j.data.tensor, j.factors, is_moving, is_held) for j in judged)
+        is_named = components and (any(diverge) or checks.warn_if_weak(result, judged))
+    if components:
+        warn_if_unstable(result.stability)
     warn_if_unsettled(fit, options, components and not is_named, is_named)
 
 
@@ -97,6 +104,18 @@ def _judged(result: Result, at: int) -> Judged:
     working = term.data.working(term.family, factors)
     noise = term.family.noise_in(float(working.deviances.sum()), term.data.tensor.n_observed)
     return Judged(working.data, factors, noise, None)
+
+
+def warn_if_overfitted(fit: Fit) -> None:
+    """Warn if held-out entries were predicted far worse than fitted ones, or like their mean."""
+    found = fit.start.held_out
+    if found is not None and found.hidden < max(found.seen, 0.02) / 2:
+        warn(
+            f"In a trial, the model explained {found.seen:.0%} of the entries that it was fitted "
+            f"to, but {max(found.hidden, 0):.0%} of those that were held out like the holes. Do "
+            "not rely on what it fills into the holes. Lower the rank, or observe more entries.",
+            UndeterminedWarning,
+        )
 
 
 def warn_if_unsettled(
@@ -126,21 +145,42 @@ def warn_if_unsettled(
         )
 
 
-def diverging_components(tensor: Tensor, factors: Factors) -> Array:
-    """Return the components that cancel others. At rest they are a proper optimum all the same."""
+def warn_if_unstable(stability: Array) -> None:
+    """Name the components that an independent attempt did not find again."""
+    if len(unstable := np.flatnonzero(stability < policy.SIMILAR)):
+        warn(
+            f"Component(s) {listed(unstable)} are unstable: an independent attempt did not find "
+            "them again, so another seed would probably give others. See stability_, and do not "
+            "interpret them. A lower rank or a constraint usually helps, and a higher n_init may.",
+            UnstableWarning,
+        )
+
+
+def diverging_components(
+    tensor: Tensor, factors: Factors, is_moving: bool = True, is_held: bool = False
+) -> Array:
+    """Return the components that cancel others.
+
+    Opposed components that rest with no ridge to hold them can be true ones, unless one of them is
+    also larger than all the data. Components that still move are in doubt by either sign.
+    """
     shares = component_weights(factors) ** 2 * (tensor.n_observed / tensor.size)
     sizeable = shares > policy.SIZEABLE * tensor.sq_norm
     opposed = (congruence(factors, factors).real < policy.DEGENERATE) & sizeable
     outsize = shares > policy.OUTSIZE * tensor.sq_norm
-    return np.flatnonzero(sizeable & (opposed.any(axis=1) | outsize))
+    if not (is_moving or is_held):
+        opposed &= outsize | outsize[:, None]
+    return np.flatnonzero(sizeable & (opposed.any(axis=1) | (outsize & is_moving)))
 
 
-def warn_if_diverging(tensor: Tensor, factors: Factors) -> bool:
+def warn_if_diverging(
+    tensor: Tensor, factors: Factors, is_moving: bool = True, is_held: bool = False
+) -> bool:
     """Name the components that cancel each other, and tell whether there are any."""
-    if len(diverging := diverging_components(tensor, factors)):
+    if len(diverging := diverging_components(tensor, factors, is_moving, is_held)):
         warn(
-            f"Component(s) {listed(diverging)} are degenerate: they grow and cancel each other "
-            "instead of settling. The fit is valid, but do not interpret them. " + _CURE,
+            f"Component(s) {listed(diverging)} are degenerate: they are large, and cancel each "
+            "other. The fit is valid, but do not interpret them. " + _CURE,
             DegeneracyWarning,
         )
     return bool(len(diverging))

@@ -184,13 +184,15 @@ class Data(ABC):
 
     def null_deviance(self, family: Family) -> float:
         """Return the loss that a fit is measured against: of zeros, or else of the mean entry."""
-        if family.is_quadratic:
-            return self.tensor.sq_norm
+        return self.tensor.sq_norm if family.is_quadratic else self.mean_deviance(family)
+
+    def mean_deviance(self, family: Family) -> float:
+        """Return the loss of a model that expects the mean everywhere."""
         ones = [np.ones((length, 1)) for length in self.shape]
         if self.tensor.sample_scales is not None:
             ones[0] = self.tensor.sample_scales[:, None]
         sums, counts = self.equations(ones, 0)
-        mean = np.vdot(sums, ones[0]) / (np.sum(counts.reshape(-1, 1) * ones[0] ** 2) or 1.0)
+        mean = np.vdot(ones[0], sums) / (np.sum(counts.reshape(-1, 1) * ones[0] ** 2) or 1.0)
         return self.deviance(family, [ones[0] * family.link(np.array(mean)), *ones[1:]])
 
     def relative_fit(self, family: Family, deviance: float, null_deviance: float) -> float:

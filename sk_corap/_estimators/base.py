@@ -23,6 +23,7 @@ from .._labels import as_output
 from .._labels.naming import Labels
 from .._models import Model, Plan, Samples, Unit
 from .._models.evening import in_given_order
+from .._scoring import ScorePrior
 from .._solvers import Solution, Step
 from .._sources.decoding import working_dtype
 from .._sources.threads import borrowed_threads
@@ -44,6 +45,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     random_state: Seed
     verbose: int
     features: str = "scores"
+    #: The mean and the precision of the scores, if incomplete samples get their expected ones.
+    _prior: list[Array] | None = None
     mode_names_: Any
     mode_coords_: Any
     _weights_called = "entry_weight"
@@ -119,7 +122,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         """
         with self._reported(X, y, sample_weight, entry_weight) as tasks, self._draft() as draft:
             samples = draft._open(X, sample_weight, entry_weight)
-            has_scores, model = draft._fit(samples, tasks), draft._stored_model()
+            has_scores, model = draft._fit(samples, tasks), draft._with_prior(draft._stored_model())
             if has_scores:
                 scores = model.training_scores
             else:
@@ -182,7 +185,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     def _fit(self, given: Samples, tasks: Tasks) -> bool:
         """Fit and store a model. Tell whether its scores are those that `transform` would give."""
         plan, matters = self._plan(given), not self._is_orthonormal()
-        plan = replace(plan, options=replace(plan.options, needs_components=matters))
+        options = replace(plan.options, needs_components=matters, needs_stability=matters)
+        plan = replace(plan, options=options)
         plan.refuse_conflicts(given)
         samples, rng = given.weighted(plan.families), check.generator(self.random_state)
         with borrowed_threads(), samples.progress(check.verbosity(self.verbose), tasks):
@@ -203,10 +207,12 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             if samples.kept is not None:
                 model, result, unit = self._rescored(model, given, result)
             self._store(model, given, result, unit)
+        self._prior = model.prior and list(model.prior[:2])
         self.__dict__.pop("_weighted_blocks", None)
         if weighted := [block.name for block in given.blocks if block.entry_weights is not None]:
             self._weighted_blocks = weighted
-        return result.has_scores
+        # Evened weights give the holes other weights than `transform` does.
+        return result.has_scores and not (unit.slices and result.samples.hole_grams is not None)
 
     def _snapshot(
         self, job: Job, samples: Samples, unit: Unit, scales: Sequence[float], factors: Factors
@@ -243,7 +249,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         fit, fitted = result.fit, result.samples
         history, first_run = np.maximum(fit.refined.history, 0), fit.start.first_run
         self.relative_fit_ = fitted.relative_fit
-        self.explained_variance_ratio_ = fitted.shares
+        self.explained_variance_ratio_, self.stability_ = fitted.shares, result.stability
         self.alpha_, self.converged_, trace.start = fit.alpha, fit.refined.converged, fit.start.name
         trace.record(
             "judge", self.relative_fit_, "converged" if self.converged_ else "not converged"
@@ -257,12 +263,15 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     def _model(self) -> Model:
         """Return the fitted model, with the labels of its data."""
         check_is_fitted(self)
-        model = self._stored_model()
+        model = self._with_prior(self._stored_model())
         parts = [
             replace(part, labels=Labels(part.own(self.mode_names_), part.own(self.mode_coords_)))
             for part in model.parts
         ]
         return replace(model, parts=parts, read=self._read)
+
+    def _with_prior(self, model: Model) -> Model:
+        return replace(model, prior=ScorePrior(*self._prior) if self._prior else None)
 
     def _read(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
         """Open new samples for a user, who may have lost their weights on the way."""
@@ -321,7 +330,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         if "format_version_" in state:  # Before format 4, some estimators kept less of the course.
             unknown = {"fit_curve_": np.empty(0), "loss_curve_": np.empty(0), "alpha_": 0.0}
             reads = state["trace_"][-1]["reads"] if state.get("trace_") else 0
-            state = unknown | {"n_passes_": reads, "constraints_": {}} | state
+            state = unknown | {"n_passes_": reads, "constraints_": {}, "_prior": None} | state
+            weights = state["weights_"]
+            rank = len(next(iter(weights.values())) if isinstance(weights, dict) else weights)
+            state = {"stability_": np.full(rank, np.nan)} | state
         return super()._upgraded(state)
 
     @property

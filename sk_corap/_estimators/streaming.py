@@ -108,7 +108,7 @@ class StreamingCPD(BaseCPD):
         with self._draft() as draft:
             draft._store_model(model, attributes)
             draft._stream = update.summary.to_state(plan) | notes
-            draft.n_samples_seen_ = n_seen
+            draft.n_samples_seen_, draft._prior = n_seen, None
 
     def _components(self, rank: int) -> Components | None:
         """Return what is known of the modes but the samples', if anything."""

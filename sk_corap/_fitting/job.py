@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from .._typing import Array, Factors
 
 if TYPE_CHECKING:
     from .strategy import Strategy
+
+
+class HeldOut(NamedTuple):
+    """The shares of the deviance that a trial explained, where it was fitted and where not."""
+
+    seen: float
+    hidden: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,12 @@ class Start:
         The run of the user's solver that gave it, and `curve` the relative residuals up to there.
     negligible_gain : float
         If the residual is white noise, the gain of a sweep that is lost in it.
+    held_out : HeldOut or None
+        How well entries were predicted, if that has been tried on the way to this start.
+    rest : float
+        The movement that counts as rest where sweeps are cheap.
+    is_unique, is_searched : bool
+        Whether it leaves only white noise, and whether it has won a search.
     """
 
     name: str
@@ -47,6 +60,10 @@ class Start:
     first_run: Solution | None = None
     curve: Array = field(default_factory=lambda: np.empty(0))
     negligible_gain: float = 0.0
+    held_out: HeldOut | None = None
+    rest: float = policy.REST
+    is_unique: bool = False
+    is_searched: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,10 @@ class Options:
         Whether to search even where a start leaves only noise.
     needs_components : bool
         Whether the single components matter, and not only the space that they span.
+    needs_stability : bool
+        Whether to make independent attempts and compare them. Each has a `search_share`.
+    to_confirm : Start or None
+        The start from which the best of the earlier attempts was refined.
     """
 
     rank: int
@@ -83,6 +104,9 @@ class Options:
     random_pencil: bool = False
     always_searches: bool = False
     needs_components: bool = True
+    needs_stability: bool = False
+    search_share: float = 1.0
+    to_confirm: Start | None = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +150,8 @@ class Fit:
     refined: Solution
     start: Start
     alpha: float
+    #: Each component's match in an independent attempt, if one was made.
+    stability: Array | None = None
 
     def with_factors(self, factors: Factors) -> "Fit":
         """Return the same fit, with its model in another form."""
@@ -149,7 +175,7 @@ class Job:
     def aside(self, problem: Problem, **changes: Any) -> "Job":
         """Return a job for another problem, whose course is not recorded."""
         trace = Trace(problem.terms[0].data.tensor)
-        return replace(self.with_options(**changes), posed=problem, trace=trace)
+        return replace(self.with_options(to_confirm=None, **changes), posed=problem, trace=trace)
 
     @cached
     def ridge_unit(self) -> float:

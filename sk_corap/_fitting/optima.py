@@ -16,6 +16,7 @@ from .._solvers import is_cheap
 from .._solvers.als import als_sweep
 from .job import Job, Start
 from .search import Search
+from .stability import stop_if_confirmed
 
 
 class Finalists(NamedTuple):
@@ -46,6 +47,7 @@ def best_optima(job: Job, start: Start) -> Finalists:
     found = _searched(job, first, [start], policy.PATIENCE)
     if found.is_unsearched or first.is_same_as(problem) or not job.budget.settles:
         return found
+    stop_if_confirmed(job, found.starts[0].factors, first.reduce)
     if is_cheap(problem, job.options.rank) or not problem.can_compress:
         patience = len(policy.TRIALS) if _is_sample(job, first) else 0
         return _searched(job, Reduced(problem.terms), found.starts, patience)
@@ -65,8 +67,9 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
         return Finalists(starts)
     search.enter([(reduced.reduce(each.factors), each.name) for each in starts])
     if search.is_affordable:
-        search.budget *= strategy.search_effort * strategy.budget_factor
-        search.run(ceil(strategy.search_effort * patience))
+        share = job.options.search_share
+        search.budget *= share * strategy.search_effort * strategy.budget_factor
+        search.run(ceil(strategy.search_effort * patience), share)
         search.repair()
         search.settle(2 * policy.FINALISTS, job.affordable(problem, job.budget.core))
     # What the reduction has left out is about the same for every model.
@@ -82,6 +85,7 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
         best.solution.loss + (1 if _is_sample(job, reduced) else policy.CLOSE_OPTIMUM) * deviance
     )
     close = [best, *(o for o in search.optima[1 : policy.FINALISTS] if o.solution.loss <= bound)]
+    start = replace(start, is_searched=start.is_searched or not is_unsearched)
     starts = [
         replace(start, name=o.start, factors=reduced.expand(o.solution.factors), deviance=deviance)
         for o in close

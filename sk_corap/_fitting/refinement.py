@@ -96,7 +96,7 @@ def _by_sweeps(job: Job, problem: Problem, start: Start, stop: Stop) -> Solution
 
 def _until_at_rest(job: Job, problem: Problem, start: Start, stop: Stop) -> Solution:
     """Bring the components to rest where sweeps are cheap, and so more precisely."""
-    return solve(problem, start.factors, replace(stop, movement=policy.REST))
+    return solve(problem, start.factors, replace(stop, movement=start.rest))
 
 
 def _solved_directly(job: Job, problem: Problem, start: Start, solver: str) -> Start:

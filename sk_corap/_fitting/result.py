@@ -34,6 +34,12 @@ class Result:
     samples: SampleFit
     has_scores: bool
 
+    @property
+    def stability(self) -> Array:
+        """Each component's match in an independent attempt, or NaN if none was made."""
+        found, order = self.fit.stability, self.samples.order
+        return np.full(len(order), np.nan) if found is None else found[order]
+
     def chosen(self, blocks: Sequence[str]) -> dict[Any, Any]:
         """Return the strengths that the fit chose, by mode, and by block if those have names."""
         by_factor = {
@@ -58,6 +64,8 @@ def finish(job: Job, fit: Fit) -> Result:
     samples = fit_samples(problem, factors, known)
     is_free = any(known) or not samples.is_one_solve
     has_scores = is_free and problem.penalty(0).by_row
+    if job.options.alpha != 0 and problem.terms[0].modes[0] == 0:
+        samples.prior = samples.learnt_prior(solution.deviance, uses_equations=has_scores)
     if not has_scores:
         samples.scores = factors[0]
     if samples.is_one_solve and not problem.is_coupled:
@@ -165,5 +173,5 @@ def _measure_without_reads(
     doubt = eps * problem.sq_norm**0.5 * float(np.linalg.norm(change))
     if doubt > max(1e-5 * deviance, (10 * eps) ** 2 * problem.sq_norm):
         samples.deviances = np.array([data.in_double().sq_residual(factors)])
-    elif fit.refined.step.equations is not None:
+    elif fit.refined.step.equations is not None or samples.prior is not None:
         samples.deviances = np.array([max(deviance - float(gain), 0.0)])

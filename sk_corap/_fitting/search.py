@@ -93,16 +93,16 @@ class Search:
         for optimum, cost in self._map(lambda model: self._finished(*model), models):
             self._add(optimum, cost)
 
-    def run(self, patience: int) -> None:
+    def run(self, patience: int, share: float = 1.0) -> None:
         """Try until the budget is spent, or the best model is no longer beaten.
 
         The more optima there prove to be, the more trials must fail in a row before the search
-        ends: up to `patience` of them.
+        ends: up to `patience` of them. One of several searches makes do with its `share` of those.
         """
         n_failed = 0
         while not self.optima or (
             self.budget > 0
-            and n_failed < min(len(policy.TRIALS) * (len(self.optima) + 1), patience)
+            and n_failed < share * min(len(policy.TRIALS) * (len(self.optima) + 1), patience)
             and self.optima[0].solution.stop_reason != "exact"
         ):
             for optimum, cost in self._trials():

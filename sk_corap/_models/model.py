@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra.dense import reconstruct
-from .._algebra.matrices import column_norms, double
+from .._algebra.matrices import TINY, column_norms, double
 from .._algebra.models import gram, hadamard, needs_double, standard_form
 from .._checks.scores import check_scores
 from .._families import GAUSSIAN, Family
@@ -16,8 +16,9 @@ from .._fitting.result import Result, standard_forms
 from .._labels.naming import Labels
 from .._memory import require
 from .._penalties import FREE, Penalties
+from .._problem import Problem
 from .._refusals import refuse_conflicts
-from .._scoring import SampleFit, fit_samples
+from .._scoring import SampleFit, ScorePrior, fit_samples
 from .._scoring.one_read import open_with_equations, streamed_scores
 from .._sizes import check_scores_size
 from .._sources.decoding import in_units_of_data
@@ -76,6 +77,8 @@ class Model:
         Opens new `X` for this model, with any `sample_weight` and `entry_weight`.
     noise : float or None
         The standard deviation of the noise in the weighted blocks, if new scores are checked by it.
+    prior : ScorePrior or None
+        How the scores are spread, if incomplete samples are to get their expected ones.
     """
 
     parts: list[Part]
@@ -83,6 +86,7 @@ class Model:
     penalties: Penalties = field(default_factory=dict)
     read: Callable[..., Samples] = field(default=lambda *_: NotImplemented, repr=False)
     noise: float | None = None
+    prior: ScorePrior | None = None
 
     @classmethod
     def of(cls, result: Result, samples: Samples, unit: Unit, scales: Sequence[float]) -> "Model":
@@ -101,7 +105,8 @@ class Model:
             units = [each.astype(samples.dtype, order="C") for each in units]
             family = term.family.converted(term.data.to_user)
             parts.append(Part(block.name, weights, units, family, scale))
-        return cls(parts, sizes, result.samples.problem.penalties)
+        model = cls(parts, sizes, result.samples.problem.penalties)
+        return replace(model, prior=_published_prior(result.samples, model, unit))
 
     @property
     def rank(self) -> int:
@@ -174,7 +179,9 @@ class Model:
                 if not tensor.source.is_lazy:
                     check_scores_size(samples.count, samples.dtype, self.rank)
                 arguments = parts[0].family, loadings[0], self.penalties.get(0, FREE), labels
-                if (scores := streamed_scores(tensor, *arguments, samples.dtype)) is not None:
+                if (
+                    scores := streamed_scores(tensor, *arguments, samples.dtype, self.prior)
+                ) is not None:
                     return scores
             fitted, unit = self._fitted(samples, parts, loadings)
             self.check(fitted, unit, samples)
@@ -244,4 +251,27 @@ class Model:
         factors = problem.joined([[blank, *own] for own in loadings])
         factors = [f * slices[at][:, None] if at in slices else f for at, f in enumerate(factors)]
         unit = unit._replace(slices=slices)
-        return fit_samples(replace(problem, penalties=self.penalties), factors, known), unit
+        fitted = fit_samples(replace(problem, penalties=self.penalties), factors, known)
+        if self.prior is not None:
+            names = {part.name for part in parts}
+            unseen = replace(self, parts=[p for p in self.parts if p.name not in names]).gram
+            mean, precision = unit.from_user(self.prior.mean), self.prior.precision
+            fitted.prior = ScorePrior(mean, precision / _weight_unit(problem), unseen)
+        return fitted, unit
+
+
+def _published_prior(fitted: SampleFit, model: Model, unit: Unit) -> ScorePrior | None:
+    """Convert a fit's prior to the signs, the sizes and the units of a model's scores."""
+    if fitted.prior is None:
+        return None
+    own, published = fitted.scores, unit.from_user(model.sizes) * model.parts[0].units[0]
+    ratios = np.sum(own.conj() * published, axis=0) / (column_norms(own) ** 2 + TINY)
+    ratios = np.where(ratios == 0, 1, ratios)
+    precision = fitted.prior.precision / np.outer(ratios, ratios.conj())
+    mean = unit.to_user(fitted.prior.mean * ratios, ratios.dtype)
+    return ScorePrior(mean, precision * _weight_unit(fitted.problem))
+
+
+def _weight_unit(problem: Problem) -> float:
+    """Return what a problem's equations have been divided by. Coupled terms make up for theirs."""
+    return problem.terms[0].data.tensor.weight_unit if len(problem.terms) == 1 else 1.0

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._algebra.models import degrees_of_freedom
+from .._algebra.matrices import TINY, diagonal_of
+from .._algebra.models import degrees_of_freedom, gram, hadamard
 from .._caching import PerFactor, cached
 from .._data import Arrays, Data, ReducedData
 from .._families import GAUSSIAN, Family
@@ -147,6 +148,28 @@ class Term:
         if self.rows is not None and (gram.ndim > 2 or len(rhs) < self.shape[0]):
             gram = self.placed(np.broadcast_to(gram, (len(rhs), *gram.shape[-2:])))
         return self.placed(rhs), gram
+
+    def hole_grams(self, factors: Factors, grams: Array | None = None) -> Array:
+        """Return what each sample's holes would add to its Gram matrix, all of it if it is absent.
+
+        `grams` are those of the scores' `equations`, if they are at hand.
+        """
+        if grams is not None and grams.ndim > 2 and self.rows is not None:
+            grams = grams[self.rows]
+        whole = hadamard([gram(factor) for factor in factors[1:]])
+        own = self.data.hole_grams(self._of_own_samples(factors), grams)
+        if own is None:
+            own = 0 * whole
+        elif self.data.has_weights:  # A hole weighs as much as its sample's entries do on average.
+            grams = (
+                self.data.equations(self._of_own_samples(factors), 0)[1] if grams is None else grams
+            )
+            seen, floor = diagonal_of(whole - own).real, 1e-9 * whole.diagonal().real + TINY
+            roots = np.sqrt((np.abs(diagonal_of(grams)) + floor) / (np.abs(seen) + floor))
+            own = own * roots[..., None] * roots[..., None, :]
+        if self.rows is None:
+            return own
+        return whole - self.placed(np.broadcast_to(whole - own, (len(self.rows), *whole.shape)))
 
     def bound(self, factors: Factors, caution: float = 1.0) -> "Term":
         """Return a least-squares term that touches this one at a model, and lies above it."""

@@ -7,10 +7,11 @@ from .._problem import Problem
 from .._typing import Factors
 from .counts import CountFit
 from .least_squares import SampleFit, TermEquations
+from .prior import ScorePrior
 from .profiles import ProfileFit
 from .reweighted import ReweightedFit
 
-__all__ = ["SampleFit", "TermEquations", "fit_samples"]
+__all__ = ["SampleFit", "ScorePrior", "TermEquations", "fit_samples"]
 
 #: The first of these that takes a problem finds its scores.
 _FITS = (CountFit, ProfileFit, ReweightedFit, SampleFit)

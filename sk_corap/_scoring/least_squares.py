@@ -6,13 +6,24 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._algebra.matrices import TINY, diagonal_of, least_eigenvalue, times_gram
+from .._algebra.matrices import least_eigenvalue, times_gram
 from .._caching import cached
 from .._problem import Problem, Term
 from .._typing import Array, Factors
+from .prior import (
+    Pull,
+    ScorePrior,
+    even_sized,
+    expected_scores,
+    prior_of_equations,
+    prior_of_scores,
+)
 
 #: For each term, the normal equations of the scores, or None where they are not at hand.
 TermEquations: TypeAlias = Sequence[tuple[Array, Array] | None]
+
+# An exact fit is given this share of noise, so that the prior still settles what no entry shows.
+_LEAST_NOISE = 1e-12
 
 
 class SampleFit:
@@ -24,12 +35,15 @@ class SampleFit:
         The samples whose iteration did not come to rest, once the `scores` are known.
     profiles : ndarray of shape (n_rows, rank) or None
         For samples that have rows of their own, their stacked profiles.
+    prior : ScorePrior or None
+        If it is set before the `scores` are asked for, incomplete samples get their expected ones.
     """
 
     #: Whether the scores take one solve of the normal equations.
     is_one_solve = True
     unsettled: Array = np.empty(0, int)
     profiles: Array | None = None
+    prior: ScorePrior | None = None
 
     def __init__(
         self, problem: Problem, factors: Factors, equations: TermEquations | None = None
@@ -45,8 +59,62 @@ class SampleFit:
 
     @cached
     def scores(self) -> Array:
-        """The best scores, of shape (n_samples, rank)."""
-        return self.solved(*self.equations)
+        """The best scores, or the expected ones, of shape (n_samples, rank)."""
+        if self.prior is None or self.hole_grams is None:
+            return self._best(None)
+        centres = self._sample_scales[:, None] * self.prior.mean
+        return expected_scores(self._best, Pull(centres, self.prior.precision), self.hole_grams)
+
+    @cached
+    def hole_grams(self) -> Array | None:
+        """What each sample's holes would add to its Gram matrix, or None if no sample has any."""
+        found = [] if self.prior is None or not np.any(self.prior.unseen) else [self.prior.unseen]
+        for at, term in enumerate(self.problem.terms):
+            if term.mean_weight < 1:
+                grams = self.term_equations(at)[1] if term.is_least_squares else None
+                found.append(term.hole_grams(term.part(self._factors), grams))
+        return np.asarray(sum(found)) if found else None
+
+    def learnt_prior(self, deviance: float, uses_equations: bool) -> ScorePrior | None:
+        """Estimate how the scores are spread, from the model as it was fitted and its deviance."""
+        terms, scales = self.problem.terms, self._sample_scales[:, None]
+        if any(term.data.ragged_mode or not term.data.has_equations for term in terms):
+            return None
+        # A sample that has been scaled counts as so many copies of itself.
+        scores, weights = self._factors[0] / scales, scales[:, 0] ** 2
+        count = sum(term.data.tensor.n_observed for term in terms) * weights.mean()
+        deviance = (
+            min(term.family.noise_in(deviance, count) for term in terms)
+            if len(terms) == 1
+            else deviance
+        )
+        noise = max(deviance, _LEAST_NOISE * self.problem.sq_norm) / count
+        if uses_equations and any(term.mean_weight < 1 for term in terms):
+            rhs, grams = self._equations_at(self._factors[0])
+            if grams.ndim > 2:
+                equations, n_entries = (rhs / scales, grams), count / weights.sum()
+                return prior_of_equations(equations, scores, weights, noise, n_entries)
+        is_seen = self.problem.observed_rows.get(0, slice(None))
+        return prior_of_scores(scores[is_seen], weights[is_seen], noise)
+
+    def _best(self, pull: Pull | None) -> Array:
+        """Return the scores that minimise the deviance, plus any pull."""
+        if pull is None:
+            return self.solved(*self.equations)
+        return self.solved(*even_sized(*pull.added_to(*self.equations)))
+
+    def _equations_at(self, scores: Array) -> tuple[Array, Array]:
+        """Return the normal equations of the deviance near these scores."""
+        return self.equations
+
+    @property
+    def _sample_scales(self) -> Array:
+        """What each sample has been multiplied by, for its weight."""
+        scales = np.ones(self.problem.shape[0])
+        for term in self.problem.terms:
+            if (own := term.data.tensor.sample_scales) is not None:
+                scales[slice(None) if term.rows is None else term.rows] = own
+        return scales
 
     @property
     def factors(self) -> Factors:
@@ -72,9 +140,7 @@ class SampleFit:
         """Solve ``scores @ gram = rhs`` row by row, under the scores' constraint."""
         problem = self.problem
         if any(term.data.has_weights or term.is_bounded for term in problem.terms):
-            # The size of a sample's weights has no say in what counts as zero.
-            sizes = diagonal_of(grams).real.max(axis=-1, keepdims=True) + TINY
-            rhs, grams = rhs / sizes, grams / sizes[..., None]
+            rhs, grams = even_sized(rhs, grams)
         cutoff = least_eigenvalue(rhs.shape[1], max(problem.eps, problem.data_eps))
         return problem.penalty(0).solve(rhs, grams, cutoff)
 
@@ -115,7 +181,12 @@ class SampleFit:
             each and (each[0][:, order], each[1][..., order[:, None], order])
             for each in self._equations
         ]
-        result.order = order
+        if self.prior is not None:
+            result.prior = ScorePrior(
+                self.prior.mean[order], self.prior.precision[np.ix_(order, order)]
+            )
+        vars(result).pop("hole_grams", None)
+        result.order = self.order[order]
         return result
 
     def known_equations(self, at: int) -> tuple[Array, Array] | None:

@@ -17,6 +17,7 @@ from .._sparse.counts import poisson_scores
 from .._sparse.weighted_counts import is_weighted
 from .._typing import Array, Factors
 from .._warnings import warn_of_empty_slices
+from .prior import MEAN_SCORES, Pull, ScorePrior, even_sized, expected_scores
 
 
 def open_with_equations(
@@ -36,13 +37,14 @@ def streamed_scores(
     penalty: Penalty,
     labels: Any,
     dtype: np.dtype,
+    prior: ScorePrior | None = None,
 ) -> Any:
     """Return scores with no scan, and lazily where the data are lazy, or None if they need one."""
     if family.skips_zeros and not family.learnt and not is_weighted(tensor):
         return poisson_scores(tensor, loadings).astype(dtype)
     if not _takes_one_read(tensor, family):
         return None
-    return tensor.map_samples(loadings, _Finish(loadings, penalty, dtype, labels))
+    return tensor.map_samples(loadings, _Finish(loadings, penalty, dtype, labels, prior))
 
 
 def _takes_one_read(tensor: Tensor, family: Family) -> bool:
@@ -52,16 +54,34 @@ def _takes_one_read(tensor: Tensor, family: Family) -> bool:
 class _Finish:
     """Turns some samples' sums into scores. It holds no data, so it can travel to a worker."""
 
-    def __init__(self, loadings: Factors, penalty: Penalty, dtype: np.dtype, labels: Any) -> None:
+    def __init__(
+        self,
+        loadings: Factors,
+        penalty: Penalty,
+        dtype: np.dtype,
+        labels: Any,
+        prior: ScorePrior | None,
+    ) -> None:
+        self._prior = prior
         self._loadings, self._penalty, self._dtype, self._labels = loadings, penalty, dtype, labels
 
     def __call__(self, sums: Outputs) -> Array:
         rhs, grams = _equations(sums, self._loadings)
         if "holes" in sums and len(empty := empty_samples(sums, self._loadings)):
-            warn_of_empty_slices({0: empty}, coords=[np.asarray(self._labels)])
+            value = "zero" if self._prior is None else MEAN_SCORES
+            warn_of_empty_slices({0: empty}, coords=[np.asarray(self._labels)], value=value)
         cutoff = least_eigenvalue(rhs.shape[1], float(np.finfo(self._dtype).eps))
         with np.errstate(over="ignore", invalid="ignore"):
-            scores = self._penalty.solve(in_units_of_data(rhs, 0, rhs.dtype), grams, cutoff)
+            rhs = in_units_of_data(rhs, 0, rhs.dtype)
+
+            def best(pull: Pull) -> Array:
+                return self._penalty.solve(*even_sized(*pull.added_to(rhs, grams)), cutoff)
+
+            if self._prior is None or "holes" not in sums:
+                scores = self._penalty.solve(rhs, grams, cutoff)
+            else:
+                prior = Pull(self._prior.mean, self._prior.precision)
+                scores = expected_scores(best, prior, unpack_grams(sums["holes"], rhs.shape[1]))
             return in_units_of_data(scores, 0, self._dtype)
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._algebra.matrices import times_gram
-from .._caching import cached
 from .._families import GAUSSIAN
 from .._problem import Problem, Term
 from .._typing import Array
 from .least_squares import SampleFit
+from .prior import Pull
 
 _MOST_ROUNDS = 1000  # This ends a loop that rounding errors might keep going.
 
@@ -22,9 +22,8 @@ class ReweightedFit(SampleFit):
         """Take any problem that has a term with a bound."""
         return any(term.is_bounded for term in problem.terms)
 
-    @cached
-    def scores(self) -> Array:
-        """The best scores. They begin at those of least squares, and then of a convex family."""
+    def _best(self, pull: Pull | None) -> Array:
+        """Begin at the scores of least squares, and go on to those of a convex family first."""
         problem, terms = self.problem, self.problem.terms
         linked = [
             term.changed(data=term.data.linked(term.family), family=GAUSSIAN) for term in terms
@@ -33,20 +32,25 @@ class ReweightedFit(SampleFit):
             self.term_equations(at) if new.data is old.data else None
             for at, (new, old) in enumerate(zip(linked, terms))
         ]
-        scores = SampleFit(problem.with_terms(linked), self._factors, known).scores
+        scores = SampleFit(problem.with_terms(linked), self._factors, known)._best(pull)
         convex = [term.changed(family=term.family.convex) for term in terms]
         with np.errstate(over="ignore", invalid="ignore"):  # A step that overflows is taken back.
             if any(new.family != old.family for new, old in zip(convex, terms)):
-                scores = self._descended(convex, scores)
-            return self._descended(list(terms), scores)
+                scores = self._descended(convex, scores, pull)
+            return self._descended(list(terms), scores, pull)
 
-    def _descended(self, terms: list[Term], scores: Array) -> Array:
+    def _equations_at(self, scores: Array) -> tuple[Array, Array]:
+        return self._bound(list(self.problem.terms), scores)[:2]
+
+    def _descended(self, terms: list[Term], scores: Array, pull: Pull | None) -> Array:
         """Solve on a new bound until the step is negligible. Halve one that raised the deviance."""
         negligible = np.min([_negligible(term) for term in terms if term.is_bounded], axis=0)
         moving = np.ones(len(scores), bool)
         before, least = scores, np.full(len(scores), np.inf)
         for _ in range(_MOST_ROUNDS):
             rhs, grams, deviances = self._bound(terms, scores)
+            if pull is not None:
+                (rhs, grams), deviances = pull.added_to(rhs, grams), deviances + pull.value(scores)
             rose = moving & (least < np.inf) & ~(deviances <= least + 1e-12 * np.abs(least))
             solves, new = moving & ~rose, np.where(rose[:, None], (scores + before) / 2, scores)
             own = grams[solves] if grams.ndim > 2 else grams

@@ -5,7 +5,7 @@ So the start has the ridge of a Gaussian prior on the factors, and a few compone
 """
 
 from dataclasses import dataclass, replace
-from math import ceil, inf
+from math import inf
 from typing import cast
 
 import numpy as np
@@ -17,30 +17,25 @@ from .._fitting.job import Job, Start
 from .._fitting.strategy import Strategy
 from .._penalties import FREE, make_feasible
 from .._problem import Problem
-from .._solvers import Solution, Stop, solve, sweep_cost
+from .._solvers import Solution, Stop, solve
 from .._sources.tensor import Tensor
 from .._sparse.listed import ListedTensor
 from .._sparse.spectral import spectral_core
 from .._typing import Factors
 
+# With fewer spare components, a very sparse list often loses a true one.
+_SPARE = 5
+
 
 @dataclass
 class ListedStrategy(Strategy):
-    """The best of a few shrunk starts takes the place of the search."""
+    """A shrunk start takes the place of the search."""
 
     def start(self, job: Job) -> Start:
-        """Return the best of as many trials as the budget buys, or until one repeats the best."""
+        """Prune a model with components to spare."""
         job.trace.announce("pruning a model of higher rank")
-        best, budget = None, job.budget.search
-        for number in range(policy.PATIENCE):
-            found, cost = _trial(job, spectral=not number)
-            least = inf if best is None else best.deviance
-            agrees = abs(found.deviance - least) <= policy.CLOSE_OPTIMUM * found.deviance
-            best = found if best is None or found.deviance < least else best
-            if (budget := budget - cost) < cost or agrees or found.stop_reason == "exact":
-                break
-        assert best is not None
-        return Start("shrunk", best.factors, job.problem.sq_norm, needs_search=False)
+        found = _pruned(job)
+        return Start("shrunk", found.factors, found.deviance, needs_search=False, is_searched=True)
 
 
 def _from_spectra(job: Job, width: int) -> Factors | None:
@@ -62,15 +57,17 @@ def _from_spectra(job: Job, width: int) -> Factors | None:
     return [f + each / 10 for f, each in zip(factors, faint)]
 
 
-def _trial(job: Job, spectral: bool) -> tuple[Solution, int]:
-    """Sweep with a quarter more components, and then without. Also count the operations."""
-    problem, rank, kinds, cost = job.problem, job.options.rank, job.problem.penalties, 0
+def _pruned(job: Job) -> Solution:
+    """Sweep with spare components, and then without."""
+    problem, rank, kinds = job.problem, job.options.rank, job.problem.penalties
     signs = {mode: kind.for_rows for mode, kind in kinds.items() if kind.for_rows is not FREE}
     stages = (
-        [(rank, kinds)] if problem.keeps_places else [(ceil(1.25 * rank), signs), (rank, kinds)]
+        [(rank, kinds)]
+        if problem.keeps_places
+        else [(rank + max(_SPARE, rank // 4), signs), (rank, kinds)]
     )
     factors, sq_residual = job.strategy.draw(problem, stages[0][0], job.rng), problem.sq_norm
-    if spectral and (estimate := _from_spectra(job, stages[0][0])):
+    if estimate := _from_spectra(job, stages[0][0]):
         factors, sq_residual = estimate, min(problem.deviance(estimate), sq_residual)
     for width, penalties in stages:
         factors = make_feasible(job.strategy.pruned(problem, factors, width), penalties)
@@ -85,5 +82,4 @@ def _trial(job: Job, spectral: bool) -> tuple[Solution, int]:
             shrunk = replace(problem, penalties=penalties, ridge=ridge)
             found = solve(shrunk, factors, Stop(policy.FIRST_SWEEPS // 2, policy.CLOSE_OPTIMUM))
             factors, sq_residual = found.factors, found.deviance
-            cost += len(found.history) * sweep_cost(shrunk, width)
-    return found, cost
+    return found

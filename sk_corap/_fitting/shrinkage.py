@@ -1,0 +1,146 @@
+"""Where holes leave a model loose, choose its ridge by how well it predicts held-out entries.
+
+The ridge is lowered step by step, and each step begins at the model of the one before. A strong
+ridge lets in only the clearest components, so that path is also a good start.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from .. import _policy as policy
+from .._algebra.matrices import TINY, column_norms, diagonal_of, unit_columns
+from .._algebra.models import gram, hadamard
+from .._penalties import make_feasible
+from .._problem import Problem, Term
+from .._solvers import Solution, Stop, solve
+from .._typing import Factors
+from .job import HeldOut, Job, Start
+
+
+def after_trial(job: Job, start: Start) -> Start:
+    """Try ridges on held-out entries if the model is loose. Go on with one that helps, if any."""
+    problem, options = job.posed, job.options
+    if options.alpha is not None or not job.budget.sweeps or problem.is_complete:
+        return start
+    if (earlier := options.to_confirm) is not None:
+        return _like(job, start, earlier)
+    if looseness(problem, start.factors) < policy.LOOSE or not (split := _split(job, start)):
+        return start
+    job.trace.announce("choosing the ridge on held-out entries")
+    rest, fold = split
+    errors, models = [], []
+    for alpha, found in path(job, rest, start.factors, 1 - 1 / policy.FOLDS):
+        errors.append(_deviance(fold, found.factors))
+        models.append((alpha, found.factors))
+        is_enough = min(errors) * policy.AS_GOOD
+        if is_rising := len(errors) > 2 and min(errors[-2:]) > is_enough:
+            break
+    # The very best may be a weak ridge that has been lucky.
+    chosen = next(at for at, error in enumerate(errors) if error <= is_enough)
+    alpha, factors = models[chosen]
+    seen = [term for term in rest.terms if term.modes in {each.modes for each in fold}]
+    start = replace(start, held_out=HeldOut(_explained(seen, factors), _explained(fold, factors)))
+    if is_rising or _error_without_ridge(rest, fold, found.factors) > is_enough:
+        start = _shrunk(job, start, alpha, factors)
+    verdict = f"alpha={alpha:.3g}" if start.alpha else "no ridge predicts better"
+    job.record("hold out", start.deviance, f"{verdict}; explains {start.held_out.hidden:.1%}")
+    return start
+
+
+def _like(job: Job, start: Start, earlier: Start) -> Start:
+    """Take the ridge of an earlier attempt's trial, so that the two can be compared."""
+    start = replace(start, held_out=earlier.held_out)
+    if not (earlier.held_out and earlier.alpha):
+        return start
+    steps = path(job, job.posed, start.factors)
+    found = next(each for alpha, each in steps if alpha < 1.5 * earlier.alpha)
+    return _shrunk(job, start, earlier.alpha, found.factors)
+
+
+def _shrunk(job: Job, start: Start, alpha: float, factors: Factors) -> Start:
+    """Go on from a model of the path. The holes leave more doubt than a fine rest would remove."""
+    start = replace(start, factors=factors, alpha=alpha, needs_search=False, negligible_gain=0.0)
+    return replace(start, deviance=job.posed.deviance(factors), rest=policy.ROUGH_REST)
+
+
+def looseness(problem: Problem, factors: Factors) -> float:
+    """Return the variance that the holes add to an average entry of the model, over the noise's.
+
+    Each row of a factor is a regression on its slice, and its holes have a leverage in it.
+    """
+    found = 0.0
+    # Data that are imputed are large, and have few holes.
+    for term in problem.for_sweeps(factors, problem.sq_norm).terms:
+        if term.data.mean_weight == 1 or term.data.is_imputed or not term.data.has_equations:
+            continue
+        data, own, total = (
+            term.bound(term.part(factors)).data,
+            term.unscaled(term.part(factors)),
+            0.0,
+        )
+        columns = [gram(factor) for factor in own]
+        for mode, at in enumerate(term.modes):
+            if problem.penalty(at).is_known:
+                continue
+            whole, grams = hadamard(columns, mode), data.equations(own, mode)[1]
+            grams = np.broadcast_to(grams, (data.shape[mode], *whole.shape))
+            grams = np.delete(grams, data.empty_slices.get(mode, []), axis=0)
+            damped = grams + np.diag(1e-6 * diagonal_of(whole).real + TINY)
+            total += np.einsum("irs,isr->", np.linalg.inv(damped), whole - grams).real
+        found = max(found, total / data.tensor.size)
+    return found
+
+
+def path(
+    job: Job, problem: Problem, start: Factors, share: float = 1.0
+) -> Iterator[tuple[float, Solution]]:
+    """Yield ever weaker ridges and their models. The problem has a `share` of the job's entries."""
+    drawn = job.strategy.draw(problem, job.options.rank, job.rng)
+    # A component that a ridge has switched off tries again, faintly, from where it began.
+    is_there = problem.sq_weights(start) > 0
+    seeds = [np.where(is_there, unit_columns(f) * column_norms(d), d) for f, d in zip(start, drawn)]
+    factors, stop = seeds, Stop(policy.PATH_SWEEPS, policy.START_TOL)
+    unit = job.posed.mean_weight ** (1 / len(problem.terms[0].modes)) / len(problem.terms)
+    for alpha in (unit * each for each in policy.PATH_RIDGES):
+        is_off = problem.sq_weights(factors) < 1e-10 * problem.sq_weights(seeds)
+        factors = [np.where(is_off, seed / 3, old) for old, seed in zip(factors, seeds)]
+        ridged = replace(problem, ridge=share * alpha * job.ridge_unit)
+        found = solve(ridged, make_feasible(factors, problem.penalties), stop)
+        yield alpha, found
+        factors = found.factors
+
+
+def _split(job: Job, start: Start) -> tuple[Problem, list[Term]] | None:
+    """Return the problem without a fold of each term that has holes, and those folds."""
+    problem, rest, fold = job.posed, [], []
+    for term in problem.terms:
+        if parts := term.data.held_out(policy.FOLDS, job.rng):
+            term, hidden = (term.changed(data=data) for data in parts)
+            term.begin_at(term.part(start.factors), problem.eps)
+            fold.append(hidden)
+        rest.append(term)
+    return (problem.with_terms(rest), fold) if fold else None
+
+
+def _error_without_ridge(rest: Problem, fold: list[Term], factors: Factors) -> float:
+    """Return the held-out error of a model at rest, or infinity if it does not soon come to rest.
+
+    A loose model drifts so slowly that the few sweeps of the path's last steps do not show it.
+    """
+    stop = Stop(policy.TRIAL_SWEEPS, policy.START_TOL, policy.CLOSE_OPTIMUM)
+    found = solve(rest, factors, stop)
+    return _deviance(fold, found.factors) if found.converged else inf
+
+
+def _deviance(terms: list[Term], factors: Factors) -> float:
+    return sum(term.deviance(term.part(factors)) for term in terms)
+
+
+def _explained(terms: list[Term], factors: Factors) -> float:
+    """Return the share of the deviance about the mean entry that a model explains."""
+    left = _deviance(terms, factors)
+    whole = sum(term.scale**2 * term.data.mean_deviance(term.family) for term in terms)
+    return 1 - left / whole if whole > 1e-9 * sum(term.sq_norm for term in terms) else 1.0
