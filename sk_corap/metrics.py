@@ -147,7 +147,9 @@ def degeneracy(cp_tensor: Any) -> float:
     """
     model = as_model(cp_tensor)
     scores = model.parts[0].units[0]
-    cosines = (gram(scores.astype(np.result_type(scores, float))) * model.gram).real
+    products = (gram(scores.astype(np.result_type(scores, float))) * model.gram).real
+    norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
+    cosines = products / np.outer(norms, norms)
     np.fill_diagonal(cosines, 1)
     return float(cosines.min())
 

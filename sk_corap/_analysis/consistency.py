@@ -45,11 +45,12 @@ class _Block:
 
 def of_samples(fits: SampleFits, norms: Sequence[Array] | None = None) -> float:
     """Return the consistency in per cent. The loadings have unit columns, or else these `norms`."""
-    blocks = []
+    model, blocks = fits.model, []
+    sizes = np.sqrt(model.gram.diagonal().real)
     for fit in fits.blocks:
-        shares = fits.model.per_score(fit.part) * fit.part.scale
-        scores, first, *others = fit.factors
-        factors = [scores, first * fit.scale / np.where(shares, shares, 1), *others]
+        own, (scores, first, *others) = model.per_score(fit.part) * fit.part.scale, fit.factors
+        factors = [scores * sizes, first * fit.scale / np.where(own, own, 1), *others]
+        shares = own / np.where(sizes, sizes, 1)
         if norms is not None:
             factors = [scores / np.prod(norms, axis=0), *map(np.multiply, factors[1:], norms)]
         weights = fits.weights if fit.block.rows is None else fits.weights[fit.block.rows]

@@ -120,6 +120,7 @@ def _variances(information: Array, spread: Array, to_features: Array) -> Array:
 def _passed_on(fits: SampleFits, given: Any, noises: list[float]) -> Array:
     """Return the variances that come from the loadings."""
     model, known, blocks, before = fits.model, known_factors(given, fits.samples), [], 0
+    size = float(model.gram.diagonal().real.max()) ** 0.5 or 1.0
     for block, noise in zip(fits.blocks, noises):
         part = block.part
         first, *others = (unit.astype(double(unit.dtype)) for unit in part.units[1:])
@@ -129,7 +130,8 @@ def _passed_on(fits: SampleFits, given: Any, noises: list[float]) -> Array:
         weight /= (complete or 1.0) * _observed_share(fits, block)
         fitted = [at for at in range(len(factors)) if before + at + 1 not in known]
         before += len(factors)
-        blocks.append(Loadings(factors, fitted, weight, noise))
+        factors[0] = factors[0] / size
+        blocks.append(Loadings(factors, fitted, weight * size**2, noise))
     return variance_from_loadings(fits.scores, _weighted_training_scores(fits), blocks)
 
 

@@ -57,6 +57,12 @@ def column_sizes(factor: Array) -> Array:
     return np.hypot.reduce(np.abs(factor), axis=0)
 
 
+def block_shares(model: Model) -> Array:
+    """Return each component's size in each weighted block, as columns of norm 1, or of zeros."""
+    sizes = np.array([model.per_score(part) * part.scale for part in model.parts])
+    return sizes / np.where(sizes.any(axis=0), column_sizes(sizes), 1)
+
+
 def other_shape(factors: Factors, shape: Shape) -> ValueError:
     """Return the error for data that the model does not describe."""
     own = tuple(len(factor) for factor in factors)

@@ -19,7 +19,7 @@ from .._typing import Array, Factors
 
 
 class Loadings(NamedTuple):
-    """One block's factors but the scores, such that a component has norm 1 in all blocks.
+    """One block's factors but the scores, for components whose norm in all blocks is about 1.
 
     Attributes
     ----------
@@ -68,8 +68,9 @@ def variance_from_loadings(scores: Array, training: Array, blocks: Sequence[Load
     # The blocks' weights need not suit their noise, so this is a sandwich.
     inverse = _pseudo_inverse(left_over(weights))
     covariance = inverse @ left_over(weights * [block.noise / unit for block in blocks]) @ inverse
-    # A component's loadings are published with norm 1, and its scores take up any change of that.
-    growth = overlaps(np.ones(len(blocks))) * np.tile(np.eye(rank), n_rows)
+    # A component's loadings have a set norm, and its scores take up any change of that.
+    sq_norms = np.sum(grams, axis=0).diagonal().real + TINY
+    growth = overlaps(np.ones(len(blocks))) * np.tile(np.diag(1 / sq_norms), n_rows)
     shifts = (shifts - growth).reshape(rank, n_rows, rank)
     covariance = covariance.reshape(n_rows, rank, n_rows, rank)
     forms = np.einsum("spr,prqt,sqt->srt", shifts, covariance, shifts.conj())

@@ -20,7 +20,7 @@ from .._sources.stored import comes_from
 from .._sources.threads import borrowed_threads
 from .._starts.given import Given
 from .._typing import Array
-from .models import in_one_list
+from .models import in_one_list, plan_for
 
 
 class Refitter:
@@ -49,12 +49,7 @@ class Refitter:
     @property
     def plan(self) -> Plan:
         """The estimator's own."""
-        samples, labels = self.samples, self.samples.labels
-        described = samples.described or {
-            "mode_names_": labels.names,
-            "mode_coords_": labels.coords,
-        }
-        return self._estimator._plan(replace(samples, described=described))
+        return plan_for(self._estimator, self.samples)
 
     def resumed(self, rows: Array, seed: int) -> tuple[Model, bool]:
         """Fit some samples, which may repeat, going on from the model. Tell if that converged."""

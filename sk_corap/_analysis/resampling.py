@@ -20,6 +20,7 @@ from .._typing import Array, Factors, Seed
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
 from .limits import check_confidence
+from .models import block_shares
 from .refitting import Refitter, quietly
 
 
@@ -201,9 +202,10 @@ def _resample(refitter: Refitter, seed: int) -> tuple[Factors, Array, bool]:
     # The scores count too: components that share their loadings can trade their scores freely.
     cosines = np.abs(congruence([model.parts[0].units[0][rows]], other.parts[0].units[:1]))
     cosines *= sum(
-        np.outer(model.per_score(ours) * ours.scale, other.per_score(theirs) * theirs.scale)
-        * np.abs(congruence(_shared(ours), _shared(theirs)))
-        for ours, theirs in zip(model.parts, other.parts)
+        np.outer(*shares) * np.abs(congruence(_shared(ours), _shared(theirs)))
+        for ours, theirs, *shares in zip(
+            model.parts, other.parts, *map(block_shares, (model, other))
+        )
     )
     pairs = linear_sum_assignment(cosines, maximize=True)
     loadings = [_turned(b[:, pairs[1]], a) for a, b in zip(_loadings(model), _loadings(other))]

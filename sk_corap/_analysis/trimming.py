@@ -125,12 +125,19 @@ class ToScreen:
         if self.reference_entry_weight is not None:
             return self.reference_entry_weight
         weights = (block.entry_weights for block in fits.samples.blocks)
-        if self.reference is not self.X and any(w and w.array.shape[0] > 1 for w in weights):
+        if self.reference is not self.X and any(w and _differ(w.array) for w in weights):
             raise ValueError(
                 "entry_weight differs between the samples of X, so it cannot serve the reference "
                 "too. Pass the reference's own as reference_entry_weight."
             )
         return self.entry_weight
+
+
+def _differ(weights: Any) -> bool:
+    """Tell whether some weights may differ between samples."""
+    if weights.shape[0] == 1 or not isinstance(weights, np.ndarray):
+        return bool(weights.shape[0] > 1)
+    return bool(np.any(np.fmax.reduce(weights) > np.fmin.reduce(weights)))
 
 
 @dataclass(frozen=True)

@@ -333,7 +333,8 @@ class _RaggedEntries(Entries):
                 values = piece[rows.start - offset : rows.stop - offset]
                 values = values.toarray() if sparse.issparse(values) else values
                 values = times_power_of_two(values, self.exponent - samples.exponent)
-                weights = 1.0 if samples.holes is None else 1 - samples.holes[rows].toarray()[None]
+                holes = 0.0 if samples.holes is None else samples.holes[rows].toarray()[None]
+                weights = (1 - holes) * samples.weight_unit
                 chunk = _Array(values[None], weights, (slice(sample, sample + 1), rows, ALL))
                 accumulate(outputs, kernel(chunk), {"": shape})
         return outputs

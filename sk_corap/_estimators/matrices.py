@@ -17,6 +17,7 @@ from .._memory import require
 from .._sources.ragged import Ragged, safe_exponent
 from .._sources.rows import Rows
 from .._sources.weights import Weights
+from .._sparse.reading import lists_observed
 from .._typing import Array
 from .._warnings import listed, warn, warn_of_empty_slices
 from ..exceptions import MissingDataWarning, UndeterminedWarning
@@ -157,11 +158,11 @@ def _listed(X: Any) -> tuple[Sequence[Any], Axes]:
     if shape is None or len(shape) == 1:
         return list(X), axes_of(X)
     values = X.data if is_a(X, "xarray", "DataArray") else X
-    if _is_sparse(values):
+    if _is_sparse(values) and not lists_observed(values):
         n, tall = shape[1], _as_csr(values.reshape((shape[0] * shape[1], shape[2])))
         return [tall[at * n : (at + 1) * n] for at in range(shape[0])], axes_of(X)
     require(8 * prod(shape), "The samples", "PARAFAC2 holds them in memory, so use fewer.")
-    return list(np.asanyarray(values)), axes_of(X)
+    return list(values.todense() if _is_sparse(values) else np.asanyarray(values)), axes_of(X)
 
 
 def _matrix(item: Any, labels: Array, number: int) -> Any:
@@ -173,6 +174,9 @@ def _matrix(item: Any, labels: Array, number: int) -> Any:
                 item = item.sparse.to_coo()
             else:
                 item = item.to_numpy(float, na_value=np.nan)
+        if _is_sparse(item) and lists_observed(item):
+            require(8 * prod(item.shape), "A sample", "PARAFAC2 holds each one's holes in memory.")
+            item = item.todense()
         matrix = item if _is_sparse(item) else np.asanyarray(item)
         if matrix.dtype.kind == "O":
             matrix = matrix.astype(float)

@@ -139,17 +139,6 @@ def read_init(
     return _scaled(weights, given)
 
 
-def unknown_columns(init: Any, names: list[str]) -> dict[int, Array]:
-    """Mark the columns of NaN in an `init` that a fit has accepted, by the data's modes."""
-    factors = _parts(init)[1]
-    found: dict[int, Array] = {}
-    for mode, own in enumerate(matching_modes(fitted_labels(init, len(names))[0], names)):
-        if factors[own] is not None:
-            first = _numbers(factors[own], "init", np.dtype(complex), has_columns=True)[0]
-            found |= {mode: np.isnan(first)} if np.isnan(first).any() else {}
-    return found
-
-
 def _parts(init: Any) -> tuple[Any, list[Any]]:
     """Return the weights and factors of a model in any form, as they are."""
     if is_dataset(init):

@@ -8,11 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from .._estimators.matrices import Matrices, open_matrices
-from .._estimators.weights import laid_out, sample_weights, tensor_block, weights_by_sample
+from .._estimators.weights import sample_weights, tensor_block
 from .._kinds import open_array
 from .._labels import aligned
 from .._labels.naming import Labels
-from .._labels.weights import layout_of
 from .._models import Block
 from .._sources.entrywise import blanked
 from .._typing import Array
@@ -33,34 +32,28 @@ def stacked(X: Any, sample_weight: Any, entry_weight: Any) -> tuple[Block, Array
     """Return the table, the weight of each of its rows, and the labels of the three modes."""
     with warnings.catch_warnings():  # What holes mean for a decomposition is of no concern here.
         warnings.simplefilter("ignore", MissingDataWarning)
-        opened = open_matrices(X, 0)
+        opened = open_matrices(X, 0, None, entry_weight)
     matrices, labels = opened.matrices, Labels(opened.names, opened.coords)
     if all(map(sparse.issparse, matrices)):
         table = sparse.vstack(matrices)
     else:
         table = np.vstack([m.toarray() if sparse.issparse(m) else m for m in matrices])
-    if entry_weight is not None:
-        entry_weight = _stacked_weights(X, entry_weight, opened)
+    entry_weight = (
+        None if opened.weights is None else _stacked_weights(opened, opened.weights.array)
+    )
     own = Labels([labels.names[1], labels.names[2]], [np.empty(0), labels.coords[2]])
     weights = sample_weights(sample_weight, len(matrices), labels)
     block = tensor_block("", table, open_array(table), own, entry_weight)
     return block, None if weights is None else opened.given.spread(weights), labels
 
 
-def _stacked_weights(X: Any, weights: Any, opened: Matrices) -> Array:
-    """Align each sample's weights as its values were, and leave out those of any padding."""
-    labels, is_padded, parts = (
-        Labels(opened.names, opened.coords),
-        len(getattr(X, "shape", ())) == 3,
-        [],
-    )
-    each = weights_by_sample(weights, len(opened.matrices), labels)
-    for sample, own, matrix, rows in zip(X, each, opened.matrices, opened.row_coords):
-        shape = (X.shape[1], matrix.shape[1]) if is_padded else matrix.shape
-        coords = [np.empty(0) if is_padded else rows, opened.coords[2]]
-        own = laid_out(own, layout_of(sample, opened.names[1:], coords, False), shape)
-        parts.append(np.broadcast_to(own, shape)[: matrix.shape[0]])
-    return np.vstack(parts)
+def _stacked_weights(opened: Matrices, padded: Array) -> Array:
+    """Give each row its weights. A row with no entry has none."""
+    lengths, width = opened.samples.rows.lengths, padded.shape[2]
+    stack = np.zeros((len(opened.kept), width))
+    parts = (np.broadcast_to(own[:length], (length, width)) for own, length in zip(padded, lengths))
+    stack[opened.kept] = np.vstack([*parts])
+    return stack
 
 
 def in_order(X: Any, names: Sequence[str], coords: Sequence[Array], width: int) -> Any:
