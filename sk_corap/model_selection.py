@@ -71,7 +71,8 @@ def select_rank(
     estimator : estimator of this package, default=None
         Gives the kind of model, and the other settings. None means ``CoRAPCPD()``.
     n_restarts : int, default=2
-        Further starts at each rank, to measure its stability.
+        The most further fits at each rank, to measure its stability. They end once one agrees
+        with the model, or fits as well.
     sample_weight, entry_weight : array-like, default=None
         As for the estimator's `fit`.
     random_state : int, RandomState or Generator, default=None
@@ -83,8 +84,9 @@ def select_rank(
         The choice as ``.rank``, and why as ``.reason``. The columns of ``.table`` are:
 
         - ``rank``, ``fit``, ``core_consistency`` and ``degeneracy``;
-        - ``ridge``, the ``alpha_`` that ``alpha="auto"`` had to add, which rules a rank out;
-        - ``stability``, the lowest factor match score between the model and its restarts;
+        - ``ridge``, the ``alpha_`` that ``alpha="auto"`` had to add against components that
+          cancel, which rules a rank out;
+        - ``stability``, the lowest match of a component in the best restart, as ``stability_`` is;
         - ``weakest``, what its least significant component explains, and ``leftover``, what one
           more rank-1 term would, each in units of the most that it could explain of noise;
         - ``gap``, what its least useful component explains, in units of that further term.

@@ -86,6 +86,8 @@ class Options:
         Whether to search even where a start leaves only noise.
     needs_components : bool
         Whether the single components matter, and not only the space that they span.
+    may_hold_out : bool
+        Whether an automatic ridge may be chosen on held-out entries.
     needs_stability : bool
         Whether to make independent attempts and compare them. Each has a `search_share`.
     to_confirm : Start or None
@@ -104,6 +106,7 @@ class Options:
     random_pencil: bool = False
     always_searches: bool = False
     needs_components: bool = True
+    may_hold_out: bool = True
     needs_stability: bool = False
     search_share: float = 1.0
     to_confirm: Start | None = None

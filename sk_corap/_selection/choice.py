@@ -82,12 +82,6 @@ def by_diagnostics(table: Table, is_matrix: bool = False) -> Choice:
     return replace(chosen, rivals={**chosen.rivals, structured.rank: why})
 
 
-def lacks_only_stability(row: Mapping[str, float]) -> bool:
-    """Tell whether a rank could be chosen, or freed from doubt, if its restarts agreed."""
-    eligible = _is_sound(row) and (row["leftover"] <= 1 or _clear(row) or _consistent(row))
-    return bool(eligible and row["stability"] <= SIMILAR)
-
-
 def by_error(ranks: list[int], errors: Array) -> Choice:
     """Choose the smallest rank within a standard error of the best, from (n_folds, n_ranks) errors.
 

@@ -1,6 +1,6 @@
 """The table from which a rank is chosen: one row of measures for each candidate."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from math import inf, nan
 
@@ -11,14 +11,16 @@ from .._algebra.models import component_weights
 from .._analysis import consistency
 from .._data.variance import stacked_profiles
 from .._fitting.job import Fit
+from .._fitting.stability import matches
 from .._models import Plan, Samples
+from .._policy import FAILED_ATTEMPT, SAME_MODEL
 from .._problem import Problem
 from .._typing import Factors
 from . import choice
 from .choice import Choice
 from .dispersion import doubting_dispersion
-from .fits import Fits, deviance_of
-from .matching import comparable, lowest_cosine, partners
+from .fits import Fits, best_of, deviance_of
+from .matching import lowest_cosine
 from .policy import FURTHER_TERMS
 from .significance import Significance, residuals, rounding, significance
 from .uneven import with_even_noise
@@ -66,11 +68,7 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
         is_past = bool(rows) and rows[-1]["weakest"] <= 1 and rows[-1]["leftover"] <= 1
         fit = fits.rough(rank) if is_past else fits.fit(rank)
         row = _measure(fits, fit, made)
-        n_trials = n_restarts if fits.has_quick_trials or row["weakest"] > 1 else 1
-        trials = (fits.trial(rank, random_pencil=True) for _ in range(n_trials))
-        row["stability"] = _stability(fit, trials)
-        if choice.lacks_only_stability(row) and fits.has_quick_trials:
-            row["stability"] = _stability(fit, (fits.restart(rank) for _ in range(n_restarts)))
+        row["stability"] = _stability(fits, fit, n_restarts, is_sound=row["weakest"] > 1)
         rows.append(row)
         made.append(fit)
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -151,10 +149,23 @@ def _further_terms(fits: Fits, fit: Fit) -> Iterator[tuple[float, float]]:
         yield gain, gain / significance(after, fits.occupied, gain, before).ceilings[-1]
 
 
-def _stability(fit: Fit, restarts: Iterable[Fit]) -> float:
-    own = comparable(fit.problem, fit.refined.factors)
-    others = (comparable(fit.problem, other.refined.factors) for other in restarts)
-    return min(float(partners(own, other)[1].mean()) for other in others)
+def _stability(fits: Fits, fit: Fit, n_restarts: int, is_sound: bool) -> float:
+    """Return the lowest match of any component in the best restart, as `stability_` would.
+
+    A quick restart is enough to confirm a model, or to describe one whose rank is too high. A
+    whole one says nothing if it has plainly failed, and is then made again.
+    """
+    rank, best, lowest = _rank(fit), None, nan
+    quick = [True] * fits.has_quick_trials * (1 if is_sound else n_restarts)
+    for is_quick in quick + [False] * (n_restarts if is_sound else int(not quick)):
+        new = fits.trial(rank, random_pencil=True) if is_quick else fits.restart(rank)
+        best = new if best is None else best_of(best, new)
+        found = matches(fit.problem, fit.refined.factors, best.refined.factors)
+        lowest = float(np.nan_to_num(found).min())
+        is_close = deviance_of(best, fit.problem) <= (1 + FAILED_ATTEMPT) * fit.refined.deviance
+        if lowest >= SAME_MODEL or (is_close and not is_quick):
+            break
+    return lowest
 
 
 def _rank(fit: Fit) -> int:

@@ -10,9 +10,10 @@ from .._algebra.models import degrees_of_freedom
 from .._caching import cached
 from .._fitting import driver
 from .._fitting.job import Fit, Job, Options, Start
+from .._fitting.shrinkage import looseness
 from .._models import Plan, Samples
 from .._penalties import make_feasible
-from .._policy import SHARE_OF_NOISE, TRIAL_SWEEPS
+from .._policy import LOOSE, SHARE_OF_NOISE, TRIAL_SWEEPS
 from .._problem import Problem
 from .._typing import Factors
 from .matching import lowest_cosine
@@ -20,10 +21,14 @@ from .policy import HELD_APART
 
 
 class Fits:
-    """Fits a job's problem at any rank. Each fit learns its families' parameters anew."""
+    """Fits a job's problem at any rank. Each fit learns its families' parameters anew.
 
-    def __init__(self, job: Job) -> None:
+    `own_holes` is the share of the problem's holes that the user's data have too.
+    """
+
+    def __init__(self, job: Job, own_holes: float = 1.0) -> None:
         self.job, self.problem, self.options = job, job.posed, job.options
+        self._own_holes = own_holes
         self._whole: dict[int, Fit] = {}
         self._quick: dict[int, Fit] = {}
 
@@ -37,16 +42,30 @@ class Fits:
         """The problem without the slices that hold only zeros."""
         return self.problem.compact()
 
+    @cached
+    def is_loose(self) -> bool:
+        """Whether the user's holes are so many that a ridge is to be chosen on held-out entries."""
+        if self.options.alpha is not None or self.problem.is_complete or not self._own_holes:
+            return False
+        start = self._plain_fit(n_init=1, refine=0, may_hold_out=False).refined.factors
+        return looseness(self.problem, start) * self._own_holes >= LOOSE
+
     @property
     def has_quick_trials(self) -> bool:
         """Whether a few sweeps make a start into a model, to which components may be added.
 
-        That takes plain factors, and entries that count alike, as they do in a core.
+        That takes plain factors, and enough entries that count alike, as they do in a core.
         """
         problem = self.problem
         is_weighted = any(term.is_bounded or term.data.has_weights for term in problem.terms)
         is_open = any(kind.needs_tuning for kind in problem.penalties.values())
-        return not (is_weighted or is_open or problem.binds_profiles or problem.keeps_places)
+        return not (
+            is_weighted
+            or is_open
+            or problem.binds_profiles
+            or problem.keeps_places
+            or self.is_loose
+        )
 
     @property
     def may_stop_early(self) -> bool:
@@ -124,10 +143,14 @@ class Fits:
 
     def needs_ridge(self, fit: Fit) -> bool:
         """Tell whether a fit has added a ridge because its components would cancel each other."""
-        is_added = self.options.alpha is None and fit.alpha > 0
+        is_for_holes = fit.start.held_out is not None and bool(fit.start.alpha)
+        is_added = self.options.alpha is None and fit.alpha > 0 and not is_for_holes
         return is_added and lowest_cosine(fit.problem.parts(fit.refined.factors)) < HELD_APART
 
     def _fit(self, **changes: Any) -> Fit:
+        return self._plain_fit(may_hold_out=self.is_loose, **changes)
+
+    def _plain_fit(self, **changes: Any) -> Fit:
         terms = [term if term.is_least_squares else copy(term) for term in self.problem.terms]
         problem = self.problem.with_terms(terms)
         return replace(driver.fit(self.job.aside(problem, **changes)), problem=problem)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.matrices import TINY
 from .._caching import cached
 from .._data import Data
 from .._data.splitting import Split, splits
@@ -41,7 +42,10 @@ class Fold:
             terms.append(term.changed(data=split.training(term.data)))
             with in_block(block.name):
                 self._held_out.append(split.testing(block.tensor, term.family))
-        self.fits = Fits(replace(job, posed=job.posed.with_terms(terms)))
+        missing = np.array([1 - term.data.mean_weight for term in terms])
+        own = (missing - [data.mean_weight for data in self._held_out]).clip(0).round(9)
+        own_holes = float(np.max(own / (missing + TINY)))
+        self.fits = Fits(replace(job, posed=job.posed.with_terms(terms)), own_holes)
         #: Whether both have a part of the same counts, and so of their excess.
         self.shares_noise = any(split.shares_noise for split in by_block)
 

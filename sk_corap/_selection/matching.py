@@ -8,7 +8,6 @@ from scipy.optimize import linear_sum_assignment
 from .._algebra.matrices import TINY, unit_columns
 from .._algebra.models import gram, hadamard
 from .._models import Model
-from .._problem import Problem
 from .._typing import Array, Factors
 
 #: For each block, the factors that are compared.
@@ -38,13 +37,6 @@ def lowest_cosine(parts: Parts) -> float:
     between = cosines(parts, parts).real
     np.fill_diagonal(between, 1)
     return float(between.min())
-
-
-def comparable(problem: Problem, factors: Factors) -> Parts:
-    """Return what two fits of the same samples have in common, however they turn profiles."""
-    if not problem.has_profiles:
-        return problem.parts(factors)
-    return [[np.abs(factors[0]), factors[2]]]
 
 
 def loadings(model: Model) -> Parts:
