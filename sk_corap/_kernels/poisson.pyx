@@ -9,6 +9,7 @@ on its batch.
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport log, sqrt
+from libc.string cimport memcmp
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
 import numpy as np
@@ -18,6 +19,7 @@ from . import interrupts
 
 cdef enum:
     SMALL_COUNTS = 128  # Whole counts below this power of two share their logarithms.
+    RUN = 8  # The product of this many rates of ordinary size stays in range.
     BLOCK = 256  # This many entries go to BLAS at once, and stay in cache meanwhile.
     EM_STEPS = 8  # They cost a fraction of Newton's, and bring it within reach of the optimum.
     NEWTON_STEPS = 60
@@ -47,22 +49,34 @@ cdef double sum_some_logs(
     # Most counts are small whole numbers. One logarithm serves a long product of each one's rates.
     # Entries take turns among four products, so that none waits for the multiplication before it.
     cdef double products[SMALL_COUNTS][4]
-    cdef double logs = 0, count, product
-    cdef Py_ssize_t at, small, turn
+    cdef double logs = 0, count, rate, product
+    cdef Py_ssize_t small, turn
+    cdef const double* run
+    cdef const double* same
+    cdef Py_ssize_t patience = 64  # This ends the looking for runs where they are rare.
     for small in range(SMALL_COUNTS):
         for turn in range(4):
             products[small][turn] = 1
-    for at in range(first, last):
-        count, turn = counts[at], at & 3
+    while first < last:
+        # In very sparse data, whole runs of entries have the same count, and go in as one.
+        count, rate, turn = counts[first], rates[first], (turn + 1) & 3
+        if patience > 0 and first + RUN <= last:
+            run, same = &rates[first], &counts[first]
+            product = ((run[0] * run[1]) * (run[2] * run[3])) * ((run[4] * run[5]) * (run[6] * run[7]))
+            if memcmp(same, same + 1, (RUN - 1) * sizeof(double)) == 0 and 1e-100 < product < 1e100:
+                first, rate, patience = first + RUN - 1, product, patience + 8
+            else:
+                patience -= 1
+        first += 1
         small = <Py_ssize_t>min(count, 1e9) & (SMALL_COUNTS - 1)
-        product = products[small][turn] * rates[at]
+        product = products[small][turn] * rate
         if small != count:
-            logs += count * log(rates[at])
+            logs += count * log(rate)
         elif 1e-300 < product < 1e300:
             products[small][turn] = product
         else:
             logs += count * log(products[small][turn])
-            products[small][turn] = rates[at]
+            products[small][turn] = rate
     for small in range(SMALL_COUNTS):
         for turn in range(4):
             if products[small][turn] != 1:

@@ -262,10 +262,12 @@ class Problem:
     def quick_deviance(
         self, factors: Factors, equations: tuple[Array, Array] | None = None, at: int = 0
     ) -> float:
-        """Return the deviance of a problem with equations: for nothing, given those of one factor.
+        """Return the deviance: for nothing, given the equations of one factor.
 
         That formula cancels near an exact fit, and there the residual is summed outright.
         """
+        if not self.has_equations:
+            return self.deviance(factors)
         if equations is None or not all(at in term.modes for term in self.terms):
             bound = self.bound(factors)
             return bound.quick_deviance(factors, bound.equations(factors, 0))

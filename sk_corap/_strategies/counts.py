@@ -20,6 +20,7 @@ from .._fitting.refinement import refine
 from .._fitting.strategy import Strategy
 from .._penalties import make_feasible
 from .._problem import Problem
+from .._solvers import Stop, solve
 from .._sparse.counts import Counts
 from .._sparse.dispersed import CountCells
 from .._starts.given import Given
@@ -27,11 +28,12 @@ from .._typing import Array, Factors, Shape
 
 # A dispersion is estimated again until it changes by less than this share, or this many times.
 _DISPERSION_TOL, _DISPERSION_ROUNDS = 0.01, 8
+_LOOSENING = 0.8  # the share of the counts that a last trial takes from their components
 
 
 @dataclass
 class CountStrategy(Strategy):
-    """Searches on the counts themselves, for longer than usual."""
+    """Searches on the counts, or on a random part of many, for longer than usual."""
 
     search_effort: float = policy.COUNT_SEARCH_EFFORT
     budget_factor: float = policy.EM_EFFORT
@@ -41,10 +43,11 @@ class CountStrategy(Strategy):
         start = super().start(job)
         if _dispersion(job.posed) == 0 and _learn_dispersion(job.posed, start.factors):
             return self.start(job)
-        return start
+        return replace(start, deviance=job.posed.deviance(start.factors))
 
     def revised(self, job: Job, fit: Fit) -> Fit:
         """Estimate an open dispersion and refine the model in turn, until both are at rest."""
+        fit = self._loosened(job, fit)
         for _ in range(_DISPERSION_ROUNDS):
             if not _learn_dispersion(job.posed, factors := fit.refined.factors):
                 break
@@ -52,6 +55,23 @@ class CountStrategy(Strategy):
             job.record("dispersion", start.deviance, f"dispersion={_dispersion(job.posed):.3g}")
             fit = refine(job, job.problem, start)
         return fit
+
+    def _loosened(self, job: Job, fit: Fit) -> Fit:
+        """Spread most of the counts evenly over the components, and see if they return better.
+
+        A small slice keeps the component that it has, and a search on a part of the counts may
+        have given it the wrong one.
+        """
+        problem, best = job.problem, fit.refined
+        if job.options.given or not (job.budget.settles and problem.sq_norm > 0):
+            return fit
+        start = make_feasible(self._softened(problem, best.factors, _LOOSENING), problem.penalties)
+        found = solve(problem, start, Stop(policy.TRIAL_SWEEPS, policy.TRIAL_TOL))
+        if not found.loss < (1 - 10 * policy.TRIAL_TOL) * best.loss - problem.rounding:
+            return fit
+        return refine(
+            job, problem, replace(fit.start, factors=found.factors, deviance=found.deviance)
+        )
 
     def completed(self, job: Job, given: Given) -> Factors:
         """Make the user's model a start. Unknown factors are flat, so the known ones decide."""
