@@ -1,10 +1,13 @@
 """Report the stages of a fit, and the blocks of each pass over the data."""
 
 import sys
+from threading import Event, Thread
 from types import TracebackType
 from typing import Self
 
 from ._callbacks import Snapshot, Tasks
+
+_HEARTBEAT = 2.0  # seconds after which the bar is drawn again, even if nothing was read
 
 
 class Progress:
@@ -16,7 +19,7 @@ class Progress:
     def __init__(self, verbose: int = 0, tasks: Tasks | None = None) -> None:
         self._tasks = tasks or Tasks()
         self._stage = "starting"
-        self._bar = None
+        self._bar, self._ended = None, Event() if verbose else None
         if verbose:
             from tqdm.auto import tqdm
 
@@ -47,7 +50,17 @@ class Progress:
         if self._bar is not None:
             self._bar.update(n_blocks)
 
+    def _beat(self) -> None:
+        """Keep the bar's clock going during long runs on a core, which read nothing."""
+        assert self._bar is not None
+        assert self._ended is not None
+        while not self._ended.wait(_HEARTBEAT):
+            self._bar.refresh()
+
     def __enter__(self) -> Self:
+        if self._bar is not None:
+            self._heart = Thread(target=self._beat, name="sk_corap progress", daemon=True)
+            self._heart.start()
         return self
 
     def __exit__(
@@ -55,5 +68,7 @@ class Progress:
     ) -> None:
         if isinstance(error, KeyboardInterrupt):
             error.add_note(f"The fit was interrupted in the stage '{self._stage}'.")
-        if self._bar is not None:
+        if self._bar is not None and self._ended is not None:
+            self._ended.set()
+            self._heart.join()
             self._bar.close()
