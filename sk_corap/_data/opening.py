@@ -23,6 +23,7 @@ from .dense import Dense
 from .holes import Holed
 from .listed import Listed
 from .ragged import ImputedSamples, Samples
+from .softened import softened
 from .sparse import Sparse, WeightedSparse
 from .weighted import Weighted
 
@@ -48,6 +49,8 @@ def open_data(
     data = as_data(tensor)
     data = data if family.is_quadratic else data.in_double()
     data.compression = compression
+    if compressor and (view := softened(data, family)) is not None:
+        data.softened = open_data(view, GAUSSIAN, compressor)
     return data
 
 
