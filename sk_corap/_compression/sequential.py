@@ -7,6 +7,7 @@ the noise.
 
 from collections.abc import Sequence
 from math import ceil, prod
+from typing import cast
 
 import numpy as np
 
@@ -33,7 +34,13 @@ def sequential_compression(
     plans = [_buckets(tensor.shape, mode, wide, rng) for mode, wide in first_modes.items()]
     if plans and plans[0] and tensor.shape[shared] ** 2 > _TALL * tensor.size:
         plans[0] = _own_buckets(tensor.shape, shared, plans[0], width, rng)
-    sketches = tensor.scan(plans)
+    if plans == [{}] and tensor.is_plain_array:  # The sketch would be a copy.
+        tensor.scan()
+        sketches = [
+            cast(Array, tensor.source.in_memory()) if tensor.is_plain_array else tensor.to_array()
+        ]
+    else:
+        sketches = tensor.scan(plans)
 
     first_bases, dtype = {}, tensor.dtype
     for mode, wide in first_modes.items():

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._algebra import dense
 from .._algebra.models import pair_products
 from .._typing import Array, Factors, Modes
 from .decoding import rows_of
 from .protocol import ALL, Pieces, Where, positions
+
+_MANY_BUCKETS = 64  # From here on, a matrix that sums slices into buckets is too wasteful to form.
 
 
 def sq_norm(block: Array, where: Where) -> Pieces:
@@ -104,13 +107,18 @@ def _sum_buckets(
     weights = weights[index].astype(block.dtype)
     if not isinstance(index, slice):
         buckets, members = np.unique(at // size, return_inverse=True)
-        return dense.mode_product(block, _bucket_matrix(members, weights), mode), buckets
+        if len(buckets) < _MANY_BUCKETS:
+            return dense.mode_product(block, _bucket_matrix(members, weights), mode), buckets
+        slices = np.moveaxis(block, mode, 0)
+        matrix = csr_array((weights, (members, np.arange(len(at)))))
+        sums = (matrix @ slices.reshape(len(at), -1)).reshape(-1, *slices.shape[1:])
+        return np.moveaxis(sums, 0, mode), buckets
 
     members = at // size - at[0] // size
     place = slice(int(at[0] // size), int(at[-1] // size) + 1)
     order = dense.memory_order(block)
     row_length = prod(block.shape[axis] for axis in order[order.index(mode) + 1 :])
-    if members[-1] < 16 or row_length < 32:
+    if members[-1] < (16 if row_length >= 32 else _MANY_BUCKETS):
         return dense.mode_product(block, _bucket_matrix(members, weights), mode), place
 
     # Many buckets: one matrix-vector product each runs at the speed of memory.
@@ -121,7 +129,10 @@ def _sum_buckets(
     sums[:, 0] = weights[:head] @ stack[:, :head]
     sums[:, -1] = weights[tail:] @ stack[:, tail:]
     runs = stack[:, head:tail].reshape(len(stack), -1, size, row_length)
-    np.matmul(weights[head:tail].reshape(-1, 1, size), runs, out=sums[:, 1:-1, None])
+    if row_length >= 8:
+        np.matmul(weights[head:tail].reshape(-1, 1, size), runs, out=sums[:, 1:-1, None])
+    else:
+        np.einsum("bs,absr->abr", weights[head:tail].reshape(-1, size), runs, out=sums[:, 1:-1])
     shape = [sums.shape[1] if axis == mode else block.shape[axis] for axis in order]
     return sums.reshape(shape).transpose(dense.inverse_order(order)), place
 

@@ -88,6 +88,10 @@ class MemorySource(LocalSource):
         super().__init__(array.shape, array.dtype)
         self._array = array
 
+    def in_memory(self) -> Array | None:
+        """Return the array."""
+        return self._array
+
     def only_block(self) -> Array | None:
         """Return the whole tensor if it is no larger than one block."""
         return self._array if self._array.size <= _MEMORY_BLOCK else None

@@ -83,6 +83,10 @@ class Source(ABC):
         """Return the whole tensor if it lies in memory and is no larger than one block."""
         return None
 
+    def in_memory(self) -> Array | None:
+        """Return the whole tensor as it is stored, if it is an array in memory."""
+        return None
+
     def count_pass(self) -> None:
         """Count a pass that was made on `only_block`."""
         self._start_pass(1)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import cast
 
 import numpy as np
 
@@ -109,7 +110,8 @@ def _count_holes(missing: Array, where: Where, on_holes: Kernel | None) -> Piece
     for mode, length in enumerate(missing.shape):
         slices = np.moveaxis(missing, mode, 0)
         # Most slices have an observed entry in a corner, and need no further look.
-        empty = slices[(ALL, *[0] * (missing.ndim - 1))] & slices[(ALL, *[-1] * (missing.ndim - 1))]
+        first, last = ((ALL, *[end] * (missing.ndim - 1)) for end in (0, -1))
+        empty = slices[cast(Where, first)] & slices[cast(Where, last)]
         if empty.any():
             empty[empty] = slices[empty].all(axis=tuple(range(1, missing.ndim)))
         pieces[f"empty {mode}"] = ((where[mode],), empty * (missing.size // length))

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -215,8 +215,20 @@ class Tensor:
         """Give a factor rows of zeros for the slices that this view leaves out."""
         return factor
 
+    @property
+    def is_plain_array(self) -> bool:
+        """Whether the values lie in memory just as they are read, as far as a scan has shown."""
+        raw, decoder = self.source.in_memory(), self.decoder
+        if type(raw) is not np.ndarray or type(decoder) is not Decoder or raw.dtype != self.dtype:
+            return False
+        is_changed = decoder.exponent or decoder.has_missing or decoder.view != "values"
+        return raw.flags.forc and raw.flags.aligned and not is_changed
+
     def to_array(self) -> Array:
         """Return all the values. The tensor must be small, and the result is not to be written."""
+        if self.is_plain_array:
+            self.source.count_pass()
+            return cast(Array, self.source.in_memory())
         return self.project({})  # with no basis, every mode stays whole
 
     def project(self, bases: Bases) -> Array:

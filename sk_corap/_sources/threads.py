@@ -44,10 +44,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_other_threads)
 
 
+class _BlasController(ThreadpoolController):
+    """Looks only at the libraries whose names could be those of a BLAS.
+
+    Resolving the paths of hundreds of others takes several times as long as a small fit. A release
+    of threadpoolctl that lacks this hook looks at them all, with the same result.
+    """
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        name = os.path.basename(filepath).lower()
+        if any(part in name for part in ("blas", "blis", "lapack", "mkl", "accelerate")):
+            super()._make_controller_from_path(filepath)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
-    """Find the libraries that have threads. That takes longer than a small fit."""
-    return ThreadpoolController()
+    """Find the libraries of linear algebra."""
+    return _BlasController()
 
 
 @cache

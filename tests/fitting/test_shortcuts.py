@@ -1,0 +1,182 @@
+"""The ways in which large data save reads, on small tensors that are made to count as large."""
+
+import time
+
+import numpy as np
+import pytest
+from scipy.sparse import coo_array
+from tensorly import cp_to_tensor
+from threadpoolctl import threadpool_info
+
+from sk_corap import CoRAPCPD, PoissonCPD, _progress
+from sk_corap import _policy as policy
+from sk_corap._compression.cores import NO_CORES
+from sk_corap._data import open_data
+from sk_corap._families.robust import Cauchy, Huber
+from sk_corap._sources import local, threads
+from sk_corap._sources.opening import open_source
+from sk_corap._sources.pulls import deviance_and_slopes
+from sk_corap._sources.tensor import Tensor
+from sk_corap._sparse import thinning
+from sk_corap._sparse.counts import Counts
+from sk_corap.datasets import make_noisy_cp
+from sk_corap.metrics import factor_match_score, mean_relative_error
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(local, "_MEMORY_BLOCK", 2**14)
+    for name in ("LOADED_ENTRIES", "FEWEST_SKETCH_ENTRIES", "FEWEST_ROBUST_ENTRIES"):
+        monkeypatch.setattr(policy, name, 2**14)
+    monkeypatch.setattr(policy, "CHEAP_SWEEP", 1e5)
+
+
+def with_holes(X, share):
+    return np.where(np.random.default_rng(1).random(X.shape) < share, np.nan, X)
+
+
+def shuffled_file(X, folder):
+    order = np.random.default_rng(0).permutation(len(X))
+    np.save(folder / "X.npy", X[np.argsort(order)])
+    return open_source(np.load(folder / "X.npy", mmap_mode="r"), rows=order)
+
+
+SOURCES = {
+    "C order": lambda X, _: open_source(X),
+    "Fortran order": lambda X, _: open_source(np.asfortranarray(X)),
+    "masked": lambda X, _: open_source(np.ma.array(np.nan_to_num(X), mask=np.isnan(X))),
+    "Dask": lambda X, _: open_source(pytest.importorskip("dask.array").from_array(X, (13, 20, 9))),
+    "shuffled file": shuffled_file,
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_list_of_the_holes_gives_their_equations_and_pattern(large, source, tmp_path):
+    rng = np.random.default_rng(0)
+    X = with_holes(rng.normal(size=(40, 30, 25)), 0.02)
+    X[7], X[3, 5] = np.nan, np.nan
+    data, seen = open_data(Tensor(SOURCES[source](X, tmp_path))), ~np.isnan(X)
+    factors = [rng.normal(size=(length, 3)) for length in X.shape]
+    pattern = data.pattern(factors, [(0, 1)], [0, 2])
+    assert data.tensor.source.n_passes == 2
+    a, b, c = (np.einsum("ir,is->irs", factor, factor) for factor in factors)
+    for mode, wanted in [(0, "ijk,jrs,krs->irs"), (2, "ijk,irs,jrs->krs")]:
+        grams = np.einsum(wanted, seen, *((a, b) if mode else (b, c)), optimize=True)
+        np.testing.assert_allclose(data.equations(factors, mode)[1], grams, atol=1e-10)
+        np.testing.assert_allclose(pattern.grams[mode], grams, atol=1e-10)
+    np.testing.assert_array_equal(pattern.links[0, 1], seen.any(axis=2))
+    np.testing.assert_array_equal(pattern.counts[1], seen.sum(axis=(0, 2)))
+    assert not pattern.grams[0][7].any()
+
+
+@pytest.mark.parametrize("share", [0.003, 0.1])
+def test_few_holes_take_one_more_read_than_none(large, share):
+    X, truth = make_noisy_cp((60, 60, 60), 4, 1.5, random_state=0)
+    holed = with_holes(X, share)
+    whole, model = (CoRAPCPD(4, random_state=0).fit(each) for each in (X, holed))
+    assert model.converged_
+    assert model.n_passes_ == whole.n_passes_ + 1
+    best = CoRAPCPD(4, init=truth, refine="converge").fit(holed)
+    assert mean_relative_error(truth, model) < 1.03 * mean_relative_error(truth, best)
+    residual = holed - cp_to_tensor(model.cp_tensor_)
+    fit = 1 - np.sqrt(np.nansum(residual**2) / np.nansum(holed**2))
+    assert model.relative_fit_ == pytest.approx(fit, abs=1e-7)
+
+
+def test_a_very_long_mode_takes_few_reads(large):
+    X, truth = make_noisy_cp((6000, 14, 14), 4, 1.0, random_state=0)
+    model, best = CoRAPCPD(4, random_state=0).fit(X), CoRAPCPD(4, init=truth, refine=10).fit(X)
+    assert model.converged_
+    assert model.n_passes_ == 4
+    assert mean_relative_error(truth, model) < 1.01 * mean_relative_error(truth, best)
+
+
+@pytest.mark.parametrize("source", ["C order", "Fortran order", "shuffled file"])
+@pytest.mark.parametrize("width", [2, 5])
+def test_a_sketch_with_many_buckets_sums_them_all(source, width, tmp_path):
+    X, weights = np.random.default_rng(0).random((1000, width, 3)), np.linspace(-1, 1, 1000)
+    (sketch,) = Tensor(SOURCES[source](X, tmp_path)).scan([{0: (4, weights)}])
+    wanted = (X * weights[:, None, None]).reshape(250, 4, width, 3).sum(axis=1)
+    np.testing.assert_allclose(sketch, wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize("family", [Huber(0.5), Cauchy(0.5)])
+def test_the_slopes_of_a_robust_loss_are_its_gradient(large, family):
+    rng = np.random.default_rng(0)
+    X = with_holes(rng.standard_t(2, (30, 28, 26)), 0.1)
+    data = open_data(Tensor(open_source(X)))
+    factors, steps = ([rng.normal(size=(n, 2)) for n in X.shape] for _ in range(2))
+    deviance, slopes = deviance_and_slopes(data.tensor, family, factors)
+    assert deviance == pytest.approx(data.deviance(family, factors))
+    after, before = (
+        data.deviance(family, [f + h * step for f, step in zip(factors, steps)])
+        for h in (1e-6, -1e-6)
+    )
+    assert (before - after) / 4e-6 == pytest.approx(sum(map(np.vdot, slopes, steps)), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("loss", "nonnegative", "holes"),
+    [("huber", False, 0), ("cauchy", False, 0.1), ("huber", True, 0)],
+)
+def test_a_robust_fit_on_cores_ends_where_weighted_sweeps_do(monkeypatch, loss, nonnegative, holes):
+    X, truth = make_noisy_cp((40, 35, 30), 3, 0.3, nonnegative=nonnegative, random_state=0)
+    X.flat[::97] += 1e3 * X.std()
+    X, settings = with_holes(X, holes), {"loss": loss, "nonnegative": nonnegative}
+    swept = CoRAPCPD(3, random_state=0, **settings).fit(X)
+    monkeypatch.setattr(policy, "FEWEST_ROBUST_ENTRIES", 2**14)
+    monkeypatch.setattr(policy, "CHEAP_SWEEP", 5e6)
+    model = CoRAPCPD(3, random_state=0, **settings).fit(X)
+    assert any("weighted sweep" in record["reason"] for record in model.trace_)
+    assert model.converged_
+    assert model.noise_scale_ == pytest.approx(swept.noise_scale_, rel=3e-3)
+    assert mean_relative_error(swept.cp_tensor_, model) < 2e-3
+    assert factor_match_score(truth, model) > 0.99
+
+
+def test_outliers_are_drawn_in_but_not_the_peaks_of_spectra(large):
+    rng = np.random.default_rng(0)
+    even, peaked = rng.normal(size=(2, 30, 30, 30))
+    even[0, 0, 0], peaked = 1e6, np.exp(4 * peaked)
+
+    def softened(X):
+        return open_data(Tensor(open_source(X)), Huber(), lambda t: t.scan() or NO_CORES).softened
+
+    assert np.abs(softened(even).tensor.to_array()).max() < 3
+    assert softened(peaked) is None
+
+
+def test_thinned_counts_keep_small_slices_and_the_likelihood(monkeypatch):
+    monkeypatch.setattr(thinning, "_FEWEST", 0)
+    rng = np.random.default_rng(0)
+    factors = [rng.gamma(1, size=(length, 2)) for length in (40, 40, 40)]
+    factors[1][0] *= 0.005
+    X = rng.poisson(cp_to_tensor((None, factors))).astype(float)
+    counts = Counts(Tensor(open_source(X)))
+    part = thinning.thinned(counts, 2, rng)
+    assert part.tensor.n_entries < counts.tensor.n_entries / 3
+    whole, some = (each.shares(factors)[0][1] for each in (counts, part))
+    np.testing.assert_allclose(some[0], whole[0])
+    np.testing.assert_allclose(some.sum(axis=0), whole.sum(axis=0), rtol=0.05)
+
+    model = PoissonCPD(2, random_state=0).fit(coo_array(X))
+    assert [record["stage"] for record in model.trace_].count("search") == 2
+    best = PoissonCPD(2, init=(np.ones(2), factors)).fit(coo_array(X))
+    assert model.relative_fit_ == pytest.approx(best.relative_fit_, abs=1e-5)
+
+
+def test_a_long_stage_that_reads_nothing_is_not_silent(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_HEARTBEAT", 0.001)
+    with _progress.Progress(1) as progress:
+        progress.stage("compressing again")
+        capsys.readouterr()
+        for _ in range(6000):
+            if printed := capsys.readouterr().err:
+                break
+            time.sleep(0.01)
+    assert "compressing again" in printed
+
+
+def test_the_quick_look_for_blas_finds_every_one():
+    found = {library.filepath for library in threads._BlasController().lib_controllers}
+    assert found >= {pool["filepath"] for pool in threadpool_info() if pool["user_api"] == "blas"}
