@@ -25,6 +25,7 @@ _FILES = {
     "taxi": "taxi.npz",
     "spoken digits": "spoken_digits.npz",
     "tea": "hplc_tea.npz",
+    "video": "video.npz",
     "spikes": "spikes.npz",
 }
 

@@ -101,8 +101,11 @@ def _peer(X, model, most_seconds):
         logging.disable(logging.NOTSET)
 
 
-def _completed(entries):
-    """Complete users x items x 10 contexts at rank 10, from 100 entries for each user."""
+def ratings(entries):
+    """Draw users x items x 10 contexts at rank 10, with 100 noisy entries for each user.
+
+    Also return the positions and the true values of other entries, and the size of the noise.
+    """
     from sparse import COO
 
     rng, shape = np.random.default_rng(0), (entries // 100, entries // 500, 10)
@@ -118,11 +121,16 @@ def _completed(entries):
     )
     values = planted(seen) + 0.3 * rng.standard_normal(entries)
     X = COO(seen, values, shape, has_duplicates=False, sorted=True, fill_value=np.nan)
+    return X, (unseen, planted(unseen)), 0.3
+
+
+def _completed(entries):
+    X, (unseen, values), noise = ratings(entries)
     tracemalloc.start()
     start = time.perf_counter()
     model = CoRAPCPD(10, random_state=0).fit(X)
     seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    error = np.std(model.predict_entries(unseen) - planted(unseen)) / 0.3
+    error = np.std(model.predict_entries(unseen) - values) / noise
     row = {"error over noise": error, "converged": model.converged_, "seconds": seconds}
     yield row | {"GB with X": (peak + X.nbytes) / 1e9}

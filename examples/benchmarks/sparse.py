@@ -108,7 +108,7 @@ def quality(X, weights, factors, loss):
 def _race(run, data, rank, loss):
     case = data, run.data, rank, loss
     for seed in range(run.count(3)):
-        yield {"method": OURS} | isolated(_ours, *case, seed)
+        yield {"method": OURS} | isolated(our_fit, *case, seed)
     peer = "pyttb cp_apr" if loss == "Poisson" else _LEAST_SQUARES
     try:
         yield {"method": peer} | isolated(_peer, peer, *case, 1.0 if run.small else _CAP)
@@ -116,7 +116,7 @@ def _race(run, data, rank, loss):
         yield {"method": peer, "failure": str(fault)}
 
 
-def _ours(data, folder, rank, loss, seed):
+def our_fit(data, folder, rank, loss, seed):
     X, Estimator = load(data, folder), PoissonCPD if loss == "Poisson" else CoRAPCPD
     model = Estimator(rank, random_state=seed)
     row, memory = with_extra_memory(lambda: timed_fit(model, X))

@@ -19,7 +19,7 @@ _PLANTED = {
     "tiny with holes": lambda: with_holes(planted((20, 15, 10), 3, noise=0.5)[0], 0.2),
 }
 # The tensor, the rules and the peers.
-_RACES = [
+RACES = [
     ("planted 500³", Rules(50, 8), ["TensorLy", "TensorLy, Tucker first"]),
     ("planted 200³", Rules(20, 2), LARGE),
     ("Indian Pines", Rules(10, 2), LARGE),
@@ -45,8 +45,9 @@ COLUMNS = [
 ]
 
 
-def study(run):
-    races = _TINY_RACES if run.small else _RACES
+def measured(run, name, races):
+    """Return the runs of those races whose data are at hand, or of tiny ones in a small run."""
+    races = _TINY_RACES if run.small else races
     found = available(run, [data for data, *_ in races])
     cases = {label(d, r.rank, r.nonnegative): (d, r, peers) for d, r, peers in races if d in found}
 
@@ -54,7 +55,11 @@ def study(run):
         data, rules, peers = cases[case]
         return race(_PLANTED[data]() if data in _PLANTED else real(data, run.data), rules, peers)
 
-    runs = collect(run.output / "speed.csv", [{"case": case} for case in cases], measure)
+    return collect(run.output / f"{name}.csv", [{"case": case} for case in cases], measure)
+
+
+def study(run):
+    runs = measured(run, "speed", RACES)
     keep(run, "speed", _every_set_up(runs))
     table = standings(runs)
     show(table[[*COLUMNS, "Limit"]])
