@@ -32,9 +32,7 @@ def attempt(job: Job) -> Fit:
     """Go once from a start to a refined model."""
     start, options = _first_model(job), job.options
     if not job.budget.searches and not (options.always_searches and start.first_run):
-        found = refine(job, job.problem, start)
-        if found.refined.stop_reason != "diverging":  # Such a run ends long before its fit is flat.
-            return found
+        return refine(job, job.problem, start)
     # Where a start leaves only noise there is one right answer, and nothing to search for.
     start, is_noise = after_noise_test(job, start) if start.needs_search else (start, False)
     start = after_trial(job, start)

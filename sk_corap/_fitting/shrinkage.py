@@ -25,7 +25,8 @@ def after_trial(job: Job, start: Start) -> Start:
     problem, options = job.posed, job.options
     if options.alpha is not None or not job.budget.sweeps or problem.is_complete:
         return start
-    if not options.may_hold_out:
+    # Quick features fill no holes.
+    if not (options.may_hold_out and (options.needs_components or job.budget.settles)):
         return start
     if (earlier := options.to_confirm) is not None:
         return _like(job, start, earlier)

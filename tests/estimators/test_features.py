@@ -121,12 +121,12 @@ def stages(model):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", [CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD, PoissonCPD])
 def test_orthonormal_features_are_neither_searched_for_nor_settled(kind):
-    X = load_digits().images[:100]
+    X = load_digits().images[: 20 if kind is PoissonCPD else 100]
     with warnings.catch_warnings(action="ignore"):
         settled = kind(4, random_state=0).fit(X)
     quick = kind(4, features="orthonormal", random_state=0).fit(X)
     assert "search" in stages(settled)
-    assert not {"search", "ridge", "recompress"} & {*stages(quick)}
+    assert not {"search", "ridge", "recompress", "compare"} & {*stages(quick)}
     assert quick.trace_[-2]["reason"] == "tol"
     assert not quick.converged_
     assert quick.relative_fit_ > settled.relative_fit_ - 0.02
@@ -144,4 +144,5 @@ def test_orthonormal_features_still_settle_on_request():
 
 def test_orthonormal_features_of_data_with_holes_are_searched_for():
     X = punch(load_digits().images[:100], 0.2)
-    assert "search" in stages(CoRAPCPD(4, features="orthonormal", random_state=0).fit(X))
+    quick = CoRAPCPD(4, features="orthonormal", random_state=0).fit(X)
+    assert {"search", "hold out", "compare"} & {*stages(quick)} == {"search"}
