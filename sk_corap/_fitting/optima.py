@@ -42,7 +42,7 @@ def best_optima(job: Job, start: Start) -> Finalists:
         return Finalists([start])  # A matrix has no local optima.
     if not (job.budget.settles or job.strategy.searches_without_reads):
         return Finalists([start])  # Few sweeps were asked for, and a search would make many.
-    job.trace.announce("searching for a better optimum")
+    job.trace.announce("searching for a better optimum", start.factors)
     first = job.strategy.reduced(job)
     found = _searched(job, first, [start], policy.PATIENCE)
     if found.is_unsearched or first.is_same_as(problem) or not job.budget.settles:

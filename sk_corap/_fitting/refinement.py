@@ -58,7 +58,7 @@ def until_lost_in_noise(job: Job, problem: Problem, start: Start, stop: Stop) ->
 def refine(job: Job, problem: Problem, start: Start, goal: Goal = until_settled) -> Fit:
     """Solve a problem on the data. The `goal` applies where sweeps are dear and effort is saved."""
     job.trace.start = start.name
-    job.trace.announce("refining on the data")
+    job.trace.announce("refining on the data", start.factors)
     if job.options.direct_solver:
         start = _solved_directly(job, problem, start, job.options.direct_solver)
     solution = _run(job, problem, start, goal) if job.budget.sweeps else _measured(problem, start)
