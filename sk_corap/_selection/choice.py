@@ -82,6 +82,11 @@ def by_diagnostics(table: Table, is_matrix: bool = False) -> Choice:
     return replace(chosen, rivals={**chosen.rivals, structured.rank: why})
 
 
+def is_eligible(row: Mapping[str, float]) -> bool:
+    """Tell whether a rank could be chosen, if its restarts agreed."""
+    return bool(_is_sound(row) and (row["leftover"] <= 1 or _clear(row) or _consistent(row)))
+
+
 def by_error(ranks: list[int], errors: Array) -> Choice:
     """Choose the smallest rank within a standard error of the best, from (n_folds, n_ranks) errors.
 

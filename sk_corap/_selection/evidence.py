@@ -68,7 +68,10 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
         is_past = bool(rows) and rows[-1]["weakest"] <= 1 and rows[-1]["leftover"] <= 1
         fit = fits.rough(rank) if is_past else fits.fit(rank)
         row = _measure(fits, fit, made)
-        row["stability"] = _stability(fits, fit, n_restarts, is_sound=row["weakest"] > 1)
+        # A component that is noise, beside a residual that is not, is a sign of a poor optimum.
+        if row["weakest"] <= 1 < row["leftover"] and (better := fits.repaired(fit)) is not None:
+            fit, row = better, _measure(fits, better, made)
+        row["stability"] = _stability(fits, fit, n_restarts, choice.is_eligible(row))
         rows.append(row)
         made.append(fit)
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -149,15 +152,15 @@ def _further_terms(fits: Fits, fit: Fit) -> Iterator[tuple[float, float]]:
         yield gain, gain / significance(after, fits.occupied, gain, before).ceilings[-1]
 
 
-def _stability(fits: Fits, fit: Fit, n_restarts: int, is_sound: bool) -> float:
+def _stability(fits: Fits, fit: Fit, n_restarts: int, is_eligible: bool) -> float:
     """Return the lowest match of any component in the best restart, as `stability_` would.
 
-    A quick restart is enough to confirm a model, or to describe one whose rank is too high. A
+    A quick restart is enough to confirm a model, or to describe one that is not eligible. A
     whole one says nothing if it has plainly failed, and is then made again.
     """
     rank, best, lowest = _rank(fit), None, nan
-    quick = [True] * fits.has_quick_trials * (1 if is_sound else n_restarts)
-    for is_quick in quick + [False] * (n_restarts if is_sound else int(not quick)):
+    quick = [True] * fits.has_quick_trials * (1 if is_eligible else n_restarts)
+    for is_quick in quick + [False] * (n_restarts if is_eligible else int(not quick)):
         new = fits.trial(rank, random_pencil=True) if is_quick else fits.restart(rank)
         best = new if best is None else best_of(best, new)
         found = matches(fit.problem, fit.refined.factors, best.refined.factors)

@@ -13,7 +13,7 @@ from .._fitting.job import Fit, Job, Options, Start
 from .._fitting.shrinkage import looseness
 from .._models import Plan, Samples
 from .._penalties import make_feasible
-from .._policy import LOOSE, SHARE_OF_NOISE, TRIAL_SWEEPS
+from .._policy import CLOSE_OPTIMUM, LOOSE, SHARE_OF_NOISE, TRIAL_SWEEPS
 from .._problem import Problem
 from .._typing import Factors
 from .matching import lowest_cosine
@@ -126,6 +126,18 @@ class Fits:
         if not self.has_quick_trials:
             return self.fit(rank)
         return self.resumed(self.job.strategy.pruned(self.problem, factors, rank))
+
+    def repaired(self, fit: Fit) -> Fit | None:
+        """Return a better fit with the residual's strongest term in the place of a component."""
+        factors, rank = fit.refined.factors, fit.refined.factors[0].shape[1]
+        if (term := self.next_term(factors)) is None or not self.has_room(rank + 1):
+            return None
+        wider = self.resumed([*map(np.hstack, zip(factors, term))]).refined.factors
+        found = self.resumed(self.job.strategy.pruned(self.problem, wider, rank)).refined
+        if found.deviance > (1 - CLOSE_OPTIMUM) * fit.refined.deviance:
+            return None
+        start = Start("init", found.factors, found.deviance, needs_search=False)
+        return self._fit(rank=rank, start=start, n_init=1, direct_solver=None)
 
     def has_room(self, rank: int) -> bool:
         """Tell whether a model can have this rank: orthogonal columns need as many rows.

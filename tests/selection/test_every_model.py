@@ -267,8 +267,11 @@ def test_overdispersed_counts_are_named_or_allowed_for(rng):
     assert cross_validate_entries(X, [1, 2, 3], n_folds=3, **settings).rank == 2
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_holes_in_whole_fibres_leave_the_figures_finite(rng):
     X = noisy(tensor(rng, (60, 30, 6)), 2, rng)
     X[np.broadcast_to(rng.random((60, 1, 6)) < [0, 0.9, 0.9, 0.9, 0.9, 0.9], X.shape)] = np.nan
-    assert select_rank(X, [2, 3], n_restarts=1, random_state=0).table["leftover"].max() < 5
+    with warnings.catch_warnings(action="ignore"):
+        unshrunk = select_rank(X, [2, 3], estimator=CoRAPCPD(alpha=0.0), random_state=0)
+        errors = cross_validate_entries(X, [1, 2, 3], fibres=1, **THREE_FOLDS).table["error"]
+    assert unshrunk.table["leftover"].max() < 5
+    assert errors.max() < 1.2  # Without a ridge, samples with few fibres get wild scores.
