@@ -12,9 +12,7 @@ from typing import NamedTuple, Protocol
 class Need(Enum):
     """Something that one part may need of the others. The value is the reason, and the cure."""
 
-    EVERY_ENTRY = (
-        "it would take a value for each of the zeros. Make X dense, or use PoissonCPD for counts"
-    )
+    EVERY_ENTRY = "it would take a value for each of the zeros. Make X dense, or leave that out"
     REFINEMENT = 'only the refinement weighs single entries. Use refine="auto"'
     SEPARATE_SAMPLES = (
         "that ties the samples to each other, and they must be taken one by one here. Put the "
@@ -29,7 +27,6 @@ class Need(Enum):
         "the data must be read as an array. Pass a dense one with NaN in the holes. If the absent "
         "entries are zeros, use X.fillna(0) in xarray or rebuild X with fill_value=0"
     )
-    ENTRY_WEIGHTS = "its solver weighs all observed entries alike"
     WHOLE_FIT = (
         "that is solved by least squares on all the data at once. Use the fit of an estimator "
         "other than PoissonCPD"
@@ -37,6 +34,10 @@ class Need(Enum):
     OPEN_COMPONENTS = (
         "that sets the components or their number beforehand, which are what is in question. "
         'Leave out init, any "fixed" mode, and the components of a constraint'
+    )
+    ONE_FACTOR = (
+        "that takes one factor for all samples, and each has profiles of its own. Those may be "
+        '"nonnegative", "unimodal" or "orthogonal"'
     )
     WHOLE_FACTORS = "a factor must be either known or unknown. Learn those columns with fit first"
 
@@ -66,7 +67,7 @@ class Declared(NamedTuple):
 
 
 SAMPLE_WEIGHT = Declared("sample_weight", (Need.SEPARATE_SAMPLES,))
-ENTRY_WEIGHT = Declared("entry_weight", (Need.REFINEMENT, Need.ENTRY_WEIGHTS))
+ENTRY_WEIGHT = Declared("entry_weight", (Need.REFINEMENT,))
 NO_REFINEMENT = Declared("refine=0", lacks=(Need.REFINEMENT,))
 COMPLEX_DATA = Declared("complex X", lacks=(Need.REAL_NUMBERS,))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._algebra.matrices import TINY
+from .._algebra.matrices import TINY, diagonal_of
 from .._labels.naming import Labels
 from .._typing import Array
 from .._warnings import listed, warn
@@ -32,7 +32,10 @@ def find_undetermined(factor: Array, grams: Array, complete: Array, noise: Array
     inverse = np.linalg.inv(complete * scaling + rounding)
     # The leverage of a row's holes bounds the inflation, so most rows need no inverse.
     kept = grams.reshape(len(grams), -1) @ (inverse.T * scaling).ravel()
-    is_suspect = (len(scales) - kept.real > 1 - 1 / VARIANCE_INFLATION) & (noise > 0)
+    is_suspect = len(scales) - kept.real > 1 - 1 / VARIANCE_INFLATION
+    # It does not if some entries weigh more than 1, which makes up for holes in that sum.
+    is_suspect |= (diagonal_of(grams).real * scales**2).max(initial=0) > 1.001
+    is_suspect &= noise > 0
     if not is_suspect.any():
         return np.zeros(factor.shape, bool)
 

@@ -12,6 +12,7 @@ from .._models import Samples
 from .._penalties import Penalties, Penalty, named_penalties
 from .._penalties.by_component import ByComponent
 from .._penalties.naming import OnComponents, Wanted
+from .._refusals import Declared, Need, refuse_conflicts
 from .._sources.rows import triangle
 from .._starts.given import Given
 from .._typing import Array
@@ -19,6 +20,7 @@ from .parameters import priors_of, read_init, wanted_penalties
 
 ROLES = ("scores", "profiles", "loadings")
 _ON_PROFILES = ("nonnegative", "unimodal", "orthogonal")
+_PROFILES = Declared("the profiles of PARAFAC2", lacks=(Need.ONE_FACTOR,))
 #: For each mode that has any, the names of each component's constraints.
 Stored = dict[int, list[list[str]]]
 
@@ -35,10 +37,7 @@ def profile_priors(estimator: Any, samples: Samples, rank: int) -> tuple[Given |
     for request in wanted.get(1, ()):
         kind = request.kind if isinstance(request, OnComponents) else request
         if (name := getattr(kind, "name", kind)) not in _ON_PROFILES:
-            raise ValueError(
-                f"constraints: the profiles cannot be {name!r}, since each sample has its own. "
-                f"They may be {', '.join(map(repr, _ON_PROFILES))}."
-            )
+            refuse_conflicts(Declared(repr(name), (Need.ONE_FACTOR,)), _PROFILES)
     shape, given = (
         (samples.count, rank, samples.blocks[0].tensor.shape[1]),
         Given(np.ones(rank), [None] * 3),

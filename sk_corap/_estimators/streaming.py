@@ -1,5 +1,8 @@
 """`partial_fit`: its checks, and the state that an estimator keeps between batches."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from types import MethodType
 from typing import Any, Self
 
 import numpy as np
@@ -9,24 +12,48 @@ from .._callbacks import reported
 from .._fitting.result import Result
 from .._labels.naming import Labels
 from .._models import Block, Model, Plan, Samples, Unit
-from .._refusals import Declared, Need
+from .._refusals import Declared, Need, refuse_conflicts
 from .._sizes import check_stream
 from .._sources.threads import borrowed_threads
+from .._sparse.listed import ListedTensor
 from .._streams.batches import read_batch
 from .._streams.learning import learn
 from .._streams.places import Components
 from .._streams.reporting import describe, history, warn_once
 from .._streams.summary import Summary
 from .._streams.tracking import Settings
+from .._typing import Array
+from .._warnings import warn
 from .inputs import open_batch
 from .least_squares import BaseCPD
+from .parameters import read_family
 
 #: A summary stands for the squared errors of samples that are no longer there.
 STREAM = Declared(
     "partial_fit",
-    (Need.LEAST_SQUARES, Need.SEPARATE_SAMPLES, Need.ZEROS_OR_ARRAY, Need.WHOLE_FACTORS),
+    (Need.LEAST_SQUARES, Need.SEPARATE_SAMPLES, Need.WHOLE_FACTORS),
     (Need.WHOLE_FIT,),
 )
+
+
+class Unavailable(ValueError, AttributeError):
+    """A method is refused for these parameters, so that `hasattr` denies it too."""
+
+
+class _ForSquares:
+    """Offers a method only if the estimator's loss allows a stream."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Callable[..., Any]:
+        if estimator is None:
+            return self._method
+        try:
+            refuse_conflicts(STREAM, read_family(estimator.loss))
+        except (TypeError, ValueError) as error:
+            raise Unavailable(*error.args) from None
+        return MethodType(self._method, estimator)
 
 
 class StreamingCPD(BaseCPD):
@@ -36,14 +63,18 @@ class StreamingCPD(BaseCPD):
     alpha_: float
     n_samples_seen_: int
     _stream: dict[str, Any] | None  # None after `fit`, whose factors are its summary
+    #: The `sample_weight` of a fit that no batch has followed.
+    _sample_weights: Array | None = None
 
+    @_ForSquares
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learn from one more batch of samples, which is read once.
 
         The model keeps a summary of fixed size in place of the samples. After `fit`, it goes on
-        from that model. Components keep their order and sign from call to call, so `weights_` need
-        not descend. ``factors_[0]``, `weights_`, `relative_fit_` and `explained_variance_ratio_`
-        describe the latest batch.
+        from that model, whose samples keep their weights. It exists only for the squared loss.
+        Components keep their order and sign from call to call, so `weights_` need not descend.
+        ``factors_[0]``, `weights_`, `relative_fit_` and `explained_variance_ratio_` describe the
+        latest batch.
 
         Parameters
         ----------
@@ -76,6 +107,7 @@ class StreamingCPD(BaseCPD):
     def _learn(self, X: Any) -> None:
         components = not self._is_orthonormal()
         tensor, described = open_batch(self, X)
+        tensor = tensor.as_array() if isinstance(tensor, ListedTensor) else tensor
         dtype = np.result_type(tensor.dtype, *getattr(self, "factors_", ()))
         labels = Labels(described["mode_names_"], described["mode_coords_"])
         block = Block("", tensor.astype(dtype), labels, lambda _: tensor)
@@ -93,7 +125,7 @@ class StreamingCPD(BaseCPD):
             if "rows" in state:
                 summary = Summary.from_state(state)
             elif n_seen:
-                summary = Summary.of_model(self.weights_, self.factors_, plan, rng)
+                summary = self._summary_of_fit(plan, rng)
             else:
                 summary = Summary.empty(tensor.shape[1:], plan, rng)
             progress.stage(f"learning from a batch of shape {tensor.shape}")
@@ -107,8 +139,24 @@ class StreamingCPD(BaseCPD):
         notes = {"seed": state["seed"], "warned": warned, "spare": update.components.spare}
         with self._draft() as draft:
             draft._store_model(model, attributes)
+            draft.__dict__.pop("_sample_weights", None)
             draft._stream = update.summary.to_state(plan) | notes
             draft.n_samples_seen_, draft._prior = n_seen, None
+
+    def _summary_of_fit(self, plan: Plan, rng: np.random.Generator) -> Summary:
+        """Summarise the samples of `fit`, each as often as it counted there."""
+        if self._weighted_blocks:
+            warn(
+                "The model was fitted with entry_weight, but partial_fit weighs all entries alike. "
+                "Mark bad entries by NaN, or use fit with init.",
+                UserWarning,
+            )
+        if (counts := self._sample_weights) is None:
+            return Summary.of_model(self.weights_, self.factors_, plan, rng)
+        scores = self.factors_[0] * np.sqrt(counts / counts.max())[:, None]
+        weights = self.weights_.astype(float) * counts.max() ** 0.5
+        summary = Summary.of_model(weights, [scores, *self.factors_[1:]], plan, rng)
+        return replace(summary, weight=float(counts.sum()))
 
     def _components(self, rank: int) -> Components | None:
         """Return what is known of the modes but the samples', if anything."""
@@ -140,6 +188,9 @@ class StreamingCPD(BaseCPD):
     def _store(self, model: Model, samples: Samples, result: Result, unit: Unit) -> None:
         super()._store(model, samples, result, unit)
         self.n_samples_seen_, self._stream = samples.count, None
+        self.__dict__.pop("_sample_weights", None)
+        if samples.sample_weights is not None:
+            self._sample_weights = np.array(samples.sample_weights, float)
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
         if "factors_" in state:

@@ -107,7 +107,9 @@ class Robust(Family):
         # An exact fit leaves rounding errors, and their weights would be arbitrary.
         least = eps**0.75 * (sq_model / max(count, 1)) ** 0.5
         scale = float(max(median / _MEDIAN_SIZE[bool(is_complex)], least)) or 1.0
-        is_close = abs(scale - self.noise_scale) <= _SCALE_TOL * scale
+        # Among few residuals, one that changes its bin moves the median, and would do so for ever.
+        tol = np.clip(3 / (histogram.sum() or 1), _SCALE_TOL, 1 / 30)
+        is_close = abs(scale - self.noise_scale) <= tol * scale
         return self if is_close else replace(self, noise_scale=scale)
 
     def converted(self, convert: Callable[[float], float]) -> Self:

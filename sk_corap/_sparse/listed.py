@@ -87,6 +87,15 @@ class ListedTensor(Tensor):
         self.decoder = replace(self.decoder, has_missing=True)
         return []
 
+    def as_array(self) -> Tensor:
+        """Return a list that has not been scanned as an array, with NaN in its holes."""
+        dtype, what = working_dtype(self.source.dtype), f"X as an array of shape {self.shape}"
+        require(2 * self.size * dtype.itemsize, what, "Pass fewer samples at a time.")
+        entries, dense = self.load(), np.full(self.shape, np.nan, dtype)
+        dense[entries.coords] = entries.values
+        _refuse_repeats(*(int(np.count_nonzero(each == each)) for each in (dense, entries.values)))
+        return Tensor(MemorySource(dense))
+
     def refuse_repeats(self, entries: Entries) -> None:
         """Raise if some entries have the same coordinates."""
         ones = replace(entries, values=np.ones(len(entries.values)))
@@ -148,10 +157,7 @@ def listed_or_dense(shape: Shape, dtype: np.dtype, load: Callable[[], Entries]) 
     tensor = ListedTensor(shape, dtype, load)
     if tensor.size > min(policy.LOADED_ENTRIES, len(load().values) / DENSE_SHARE):
         return tensor
-    entries, dense = load(), np.full(shape, np.nan, working_dtype(dtype))
-    dense[entries.coords] = entries.values
-    _refuse_repeats(*(int(np.count_nonzero(each == each)) for each in (dense, entries.values)))
-    return Tensor(MemorySource(dense))
+    return tensor.as_array()
 
 
 def _refuse_repeats(n_distinct: int, n_listed: int) -> None:

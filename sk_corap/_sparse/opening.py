@@ -38,6 +38,7 @@ def open_sparse(array: Any, rows: Array | None, sample_shape: Shape | None) -> T
             "only the slices that have entries, or give flat rows their sample_shape."
         )
     if reading.lists_observed(array):
+        array = array.compute() if comes_from(array, "dask") else array
         entries = cache(partial(_entries, array, rows, sample_shape, np.nan))
         return listed_or_dense(shape, dtype, entries)
     reading.check_fill(array, 0)

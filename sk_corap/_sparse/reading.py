@@ -75,10 +75,10 @@ def shape_and_dtype(array: Any) -> tuple[Shape, np.dtype]:
 
 
 def lists_observed(array: Any) -> bool:
-    """Tell whether the absent entries of a sparse array in memory, or of samples, are missing."""
+    """Tell whether the absent entries of a sparse array, or of samples, are missing."""
     if isinstance(array, list):
         return any(map(lists_observed, array))
-    return bool(np.isnan(getattr(array, "fill_value", 0)))
+    return bool(np.isnan(getattr(getattr(array, "_meta", array), "fill_value", 0)))
 
 
 def check_fill(array: Any, wanted: float) -> None:
@@ -86,12 +86,6 @@ def check_fill(array: Any, wanted: float) -> None:
     fill = getattr(getattr(array, "_meta", array), "fill_value", 0)
     if isinstance(array, list) or fill == wanted or np.isnan([fill, wanted]).all():
         return
-    if np.isnan(fill):
-        raise ValueError(
-            "X has fill_value=nan, so it lists the observed entries, and such a list must be in "
-            "memory. Call X.compute(). If the absent entries are zeros, use X.fillna(0) in xarray "
-            "or rebuild X with fill_value=0."
-        )
     raise ValueError(
         f"X has fill_value={fill}, but the absent entries of a sparse tensor must all be zeros, or "
         "all be missing. Rebuild X with fill_value=0 or fill_value=nan."

@@ -20,7 +20,7 @@ from .._algebra.rank_one import strongest_term, term_above
 from .._compression.cores import Projection
 from .._compression.mlsvd import mlsvd
 from .._data import Dense, on_core
-from .._fitting.job import Job, Start
+from .._fitting.job import Fit, Job, Start
 from .._fitting.noise import weak_components
 from .._fitting.search import Search
 from .._fitting.strategy import Strategy
@@ -91,6 +91,16 @@ class CoreStrategy(Strategy):
             return None
         kept = pruned(factors, factors[0].shape[1] - len(terms), by_span=True)
         return balance([np.hstack(columns) for columns in zip(kept, *terms)])
+
+    def revised(self, job: Job, fit: Fit) -> Fit:
+        """Turn a free, robust model of a matrix to its principal axes, as least squares has it."""
+        problem, factors = job.problem, fit.refined.factors
+        is_free = len(factors) == 2 and problem.is_bounded and not problem.penalties
+        if not is_free or fit.start.name == "init" or job.options.rank > min(problem.shape):
+            return fit
+        (left, first), (right, second) = map(np.linalg.qr, factors)
+        turn, values, back = np.linalg.svd(first @ second.T)
+        return fit.with_factors(balance([left @ turn * values, right @ back.T]))
 
     def next_term(self, job: Job, factors: Factors) -> Factors | None:
         """Return the strongest term of the residual, in the bases of the fullest core."""

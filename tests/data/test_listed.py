@@ -1,5 +1,6 @@
 """Lists of observed entries, and the model's values at others."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -80,14 +81,15 @@ def test_a_list_is_checked_like_holes(as_list):
         CoRAPCPD(1).fit(listed(X))
 
 
-def test_what_cannot_take_a_list_says_so(as_list):
-    X = listed(np.abs(holed()))
-    for call in (
-        CoRAPCPD().partial_fit,
-        CoRAPCPD(1).fit(X).partial_fit,
-    ):
-        with pytest.raises(ValueError, match=r"cannot be combined with .*list"):
-            call(X)
+def test_a_list_may_be_a_batch_or_lie_in_dask(as_list):
+    X = holed()
+    expected, batch = (CoRAPCPD(2, random_state=0).partial_fit(each) for each in (X, listed(X)))
+    assert_allclose(batch.transform(X), expected.transform(X))
+    chunks = da.from_array(X, (10, -1, -1)).map_blocks(listed, meta=listed(X[:0, :0, :0]))
+    assert_allclose(expected.transform(chunks), expected.transform(X), atol=1e-8)
+
+
+def test_the_samples_of_a_list_must_agree_on_what_is_absent(as_list):
     with pytest.raises(ValueError, match="must all be zeros, or all be missing"):
         CoRAPCPD().fit([listed(holed()[0]), sparse.COO(np.ones((15, 6)))])
 

@@ -1,6 +1,7 @@
 """Weights follow their data through every alignment, and do not depend on the slices' units."""
 
 import warnings
+from copy import deepcopy
 
 import dask.array as da
 import numpy as np
@@ -154,10 +155,22 @@ def test_sparse_weights_serve_for_dense_data(rng, form):
     assert_allclose(rebuilt(model), rebuilt(model_of().fit(np.where(seen, X, np.nan))), atol=1e-6)
 
 
+def test_a_stream_remembers_how_often_the_samples_of_a_fit_counted():
+    X, other = low_rank((10, 6, 5), 2, noise=0.05)[0], low_rank((8, 6, 5), 2, seed=1)[0]
+    counts = np.arange(10) % 3 * 20
+    models = model_of().fit(X, sample_weight=counts), model_of().fit(X.repeat(counts, axis=0))
+    ours, theirs, once = (
+        m.partial_fit(other * 2 * X.std() / other.std()).score(X)
+        for m in (*models, model_of().fit(X))
+    )
+    assert ours == pytest.approx(theirs, abs=0.01)
+    assert once < theirs - 0.1
+
+
 def test_a_model_that_had_weights_notices_that_they_are_gone(case):
     X, _, model, _ = case
-    for method in (model.transform, model.score):
-        with pytest.warns(UserWarning, match="fitted with entry_weight, but got none now"):
+    for method in (model.transform, model.score, deepcopy(model).partial_fit):
+        with pytest.warns(UserWarning, match="fitted with entry_weight, but"):
             method(X)
     blocks = {"a": X.values, "b": X.values[:, 0]}
     coupled = model_of(CoupledCPD).fit(blocks, entry_weight={"a": 2.0})

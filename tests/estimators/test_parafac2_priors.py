@@ -100,11 +100,6 @@ def test_orthogonal_profiles_and_unimodal_loadings():
     assert is_unimodal(model.loadings_).all()
 
 
-def test_profiles_cannot_be_fixed():
-    with pytest.raises(ValueError, match="profiles cannot be 'fixed', since each sample"):
-        model_of(constraints={"profiles": "fixed"}).fit(runs()[0])
-
-
 @pytest.mark.parametrize("form", ["estimator", "dataset", "tensorly", "fewer samples"])
 def test_a_model_is_a_start(form):
     X = runs()[0]

@@ -45,6 +45,13 @@ def test_estimator_checks(Estimator, solver):
     run_checks(Estimator(solver=solver))
 
 
+@pytest.mark.slow
+@noise_is_fitted
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_estimator_checks_of_the_robust_losses(loss):
+    run_checks(CoRAPCPD(loss=loss))
+
+
 def test_estimator_checks_of_the_scaler():
     run_checks(MultiwayScaler())
 
