@@ -2,6 +2,7 @@
 
 from . import constraints, datasets, exceptions, metrics, model_selection, plotting, preprocessing
 from ._estimators.baselines import RAPCPD, CompressedCPD, DirectCPD
+from ._estimators.bernoulli import BernoulliCPD
 from ._estimators.blocks import Blocks
 from ._estimators.corap import CoRAPCPD
 from ._estimators.coupled import CoupledCPD
@@ -16,6 +17,7 @@ __version__ = "0.3.0"
 __all__ = [
     "PARAFAC2",
     "RAPCPD",
+    "BernoulliCPD",
     "Blocks",
     "CoRAPCPD",
     "CompressedCPD",
@@ -40,6 +42,7 @@ __all__ = [
 for _public in (
     PARAFAC2,
     RAPCPD,
+    BernoulliCPD,
     Blocks,
     CoRAPCPD,
     CompressedCPD,

@@ -57,6 +57,8 @@ REFINE_FACTOR = 15
 CONVERGE_FACTOR = 20
 # A Poisson model needs many small steps, and has this many times the budgets.
 EM_EFFORT = 20
+# Sweeps on the bound of a likelihood are dear, and get this many times the budget.
+LIKELIHOOD_EFFORT = 5
 # This many sweeps are enough for a first look at where a start leads.
 FIRST_SWEEPS = 10
 # Blocks with holes have many close optima, so their search gets this many times the usual budget.

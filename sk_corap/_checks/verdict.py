@@ -88,7 +88,9 @@ def judge(
         judged = [_judged(result, at) for at in range(len(problem.terms))]
         checks.support(result, judged, labels)
         is_moving, is_held = not fit.refined.converged, options.alpha is None and fit.alpha > 0
-        diverge = (warn_if_diverging(j.data.tensor, j.factors, is_moving, is_held) for j in judged)
+        # A family's own ridge is strong, and its components may be far larger than the data.
+        loose = (each for each, term in zip(judged, problem.terms) if not term.ridge)
+        diverge = (warn_if_diverging(j.data.tensor, j.factors, is_moving, is_held) for j in loose)
         is_named = components and (any(diverge) or checks.warn_if_weak(result, judged))
     if components:
         warn_if_unstable(result.stability)

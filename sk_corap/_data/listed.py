@@ -118,7 +118,7 @@ class Listed(Dense):
             return self
         tensor = self.tensor
         scales = 1.0 if tensor.sample_scales is None else tensor.sample_scales[tensor.coords[0]]
-        values = family.link(tensor.index.values / scales) * scales
+        values = family.first_guess(tensor.index.values / scales) * scales
         view = tensor.with_values(values, tensor.entry_weights)
         view.sq_norm = view.sq_residual(None)
         return Listed(view, self._slices)

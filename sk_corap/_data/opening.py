@@ -9,6 +9,7 @@ from .._compression.cores import NO_CORES, Compression
 from .._families import GAUSSIAN, Family
 from .._families.negative_binomial import NegativeBinomial
 from .._families.poisson import Poisson
+from .._sources.domain import check_domain, check_values
 from .._sources.ragged import Ragged
 from .._sources.tensor import Tensor
 from .._sources.weighted import weighed
@@ -46,12 +47,21 @@ def open_data(
         compression = replace(compressor(tensor), sq_norm=tensor.sq_norm)
     else:
         compression, _ = NO_CORES, tensor.scan()
+    if family.domain:
+        _check_domain(tensor, family)
     data = as_data(tensor)
     data = data if family.is_quadratic else data.in_double()
     data.compression = compression
     if compressor and (view := softened(data, family)) is not None:
         data.softened = open_data(view, GAUSSIAN, compressor)
     return data
+
+
+def _check_domain(tensor: Tensor, family: Family) -> None:
+    if not isinstance(tensor, ListedTensor):
+        return check_domain(tensor, family)
+    scales = 1.0 if tensor.sample_scales is None else tensor.sample_scales[tensor.coords[0]]
+    check_values(family, tensor.index.values / scales, tensor.index.position)
 
 
 def as_data(tensor: Any) -> Data:

@@ -22,9 +22,15 @@ from .parameters import priors_of, read_family, read_init, wanted_penalties
 def block_families(loss: Any, names: Sequence[str]) -> list[Family]:
     """Return each block's family, given one loss for all or a dict of some."""
     if not isinstance(loss, Mapping):
-        return [read_family(loss)] * len(names)
+        return [_block_family(loss, "loss")] * len(names)
     given = dict_by_block(loss, names, "loss")
-    return [read_family(given.get(name, "squared"), f"loss[{name!r}]") for name in names]
+    return [_block_family(given.get(name, "squared"), f"loss[{name!r}]") for name in names]
+
+
+def _block_family(loss: Any, what: str) -> Family:
+    """Return a block's family. The shared scores have signs, so counts get log rates."""
+    is_counts = isinstance(loss, str) and loss == "poisson"
+    return read_family("log_poisson" if is_counts else loss, what)
 
 
 def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | str:

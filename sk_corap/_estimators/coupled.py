@@ -22,6 +22,7 @@ from . import block_inputs as inputs
 from .base import Decomposition
 from .block_parameters import block_families, block_priors, given_scales
 from .parameters import stored_family, stored_name, stored_penalties
+from .zeros import with_zeros
 
 if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
@@ -54,8 +55,10 @@ class CoupledCPD(Decomposition):
     init : fitted CoupledCPD or dict, default=None
         A model to go on from, in place of a search. A dict has a CP model for some of the blocks,
         in any form that `CoRAPCPD` takes, and the first that has scores gives those of all.
-    loss : {"squared", "huber", "cauchy"} or dict, default="squared"
-        The loss of all blocks, or of some by name. The others then have "squared".
+    loss : {"squared", "huber", "cauchy", "bernoulli", "poisson"} or dict, default="squared"
+        The loss of all blocks, or of some by name. The others then have "squared". The factors of a
+        "bernoulli" block give log odds, and those of a "poisson" block log rates. Both have the
+        prior of `BernoulliCPD`.
     alpha : "auto" or float, default="auto"
         A ridge penalty on the factors, which does not depend on the data's scale. "auto" uses a
         mild one only where the components would diverge. Scores are not shrunk by it.
@@ -204,11 +207,13 @@ class CoupledCPD(Decomposition):
         return {name: as_cp_tensor(self.weights_[name], own) for name, own in self.factors_.items()}
 
     def _open(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
-        return inputs.open_blocks(X, sample_weight, entry_weight)
+        samples = inputs.open_blocks(X, sample_weight, entry_weight)
+        return with_zeros(samples, block_families(self.loss, list(samples.described)))
 
     def _open_like(self, X: Any, sample_weight: Any = None, entry_weight: Any = None) -> Samples:
         weights = sample_weight, entry_weight
-        return inputs.open_blocks_like(X, self._described, self.factors_, *weights)
+        samples = inputs.open_blocks_like(X, self._described, self.factors_, *weights)
+        return with_zeros(samples, [stored_family(self._losses[b.name]) for b in samples.blocks])
 
     def _plan(self, samples: Samples) -> Plan:
         check.choice(self.refine, "refine", ("auto", "converge"))

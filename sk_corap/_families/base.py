@@ -46,6 +46,10 @@ class Family(ABC):
     is_robust: ClassVar[bool] = False
     #: The attributes that a fit estimates. An estimator publishes each with a trailing underscore.
     learnt: ClassVar[tuple[str, ...]] = ()
+    #: What the entries must be, for a message. It is empty if `is_possible` allows any number.
+    domain: ClassVar[str] = ""
+    #: The precision of a Gaussian prior on the factors' entries. It shrinks new scores too.
+    ridge: float = 0.0
     needs: Collection[Need] = (Need.EVERY_ENTRY, Need.REFINEMENT, Need.REAL_NUMBERS)
     lacks: Collection[Need] = (Need.LEAST_SQUARES,)
 
@@ -73,6 +77,14 @@ class Family(ABC):
     def link(self, x: Array) -> Array:
         """Return a finite model that expects about these entries."""
         return x
+
+    def first_guess(self, x: Array) -> Array:
+        """Return a model for each single entry, to which least squares can fit a start."""
+        return self.link(x)
+
+    def is_possible(self, x: Array) -> Array:
+        """Tell which entries lie in the `domain`."""
+        return np.ones(x.shape, bool)
 
     # --- Entries with weights. A weight of zero marks a hole, whose `x` is zero.
 

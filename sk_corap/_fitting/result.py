@@ -64,7 +64,7 @@ def finish(job: Job, fit: Fit) -> Result:
     samples = fit_samples(problem, factors, known)
     is_free = any(known) or not samples.is_one_solve
     has_scores = is_free and problem.penalty(0).by_row
-    if job.options.alpha != 0 and problem.terms[0].modes[0] == 0:
+    if (job.options.alpha != 0 or problem.has_own_ridges) and problem.terms[0].modes[0] == 0:
         samples.prior = samples.learnt_prior(solution.deviance, uses_equations=has_scores)
     if not has_scores:
         samples.scores = factors[0]

@@ -140,6 +140,16 @@ class Problem:
         """Whether every term, or its bound, has normal equations."""
         return all(term.data.has_equations for term in self.terms)
 
+    @cached
+    def has_ridge(self) -> bool:
+        """Whether it has a ridge, or some term has one of its own."""
+        return bool(self.ridge) or self.has_own_ridges
+
+    @property
+    def has_own_ridges(self) -> bool:
+        """Whether the family of some term has a ridge, which shrinks every sample's scores too."""
+        return any(term.ridge for term in self.terms)
+
     @property
     def has_profiles(self) -> bool:
         """Whether each sample has rows of its own."""
@@ -246,7 +256,7 @@ class Problem:
 
     def ceiling(self, start: Factors) -> float:
         """Return the sum of squared weights at which a run from `start` counts as diverging."""
-        if self.ridge or not self.has_equations:  # The components of counts cannot cancel.
+        if self.has_ridge or not self.has_equations:  # The components of counts cannot cancel.
             return inf
         # A start may have large components at a proper optimum, and then they must grow further.
         usual = self.sq_norm / self.mean_weight
@@ -279,10 +289,13 @@ class Problem:
 
     def cost(self, factors: Factors) -> float:
         """Return what the ridge and the penalties add to the deviance."""
-        if not (self.ridge or self._valued):
+        if not (self.has_ridge or self._valued):
             return 0.0
         squares = sq_norms(factors)
-        cost = self.ridge * sum(len(part) * even_share(part).sum() for part in self.parts(squares))
+        cost = sum(
+            (self.ridge + term.ridge) * len(part) * even_share(part).sum()
+            for term, part in zip(self.terms, self.parts(squares))
+        )
         for at, kind in self._valued.items():
             cost += kind.value(factors[at]) @ other_columns(self.terms, squares, at)
         return float(cost)
@@ -319,16 +332,25 @@ class Problem:
     def penalized(self, factors: Factors, at: int, equations: tuple[Array, Array]) -> Equations:
         """Add the ridge to a factor's equations, and the costs of the other factors' columns."""
         rhs, gram = equations
-        if not (self.ridge or self._valued):
+        if not (self.has_ridge or self._valued):
             return Equations(rhs, gram, self.damping)
         squares, gram = sq_norms(factors), gram.copy()
-        even = sum(even_share(term.part(squares)) for term in self.terms if at in term.modes)
-        diagonal_of(gram)[...] += self.ridge * even / (squares[at] + TINY)
+        diagonal_of(gram)[...] += self._ridges(squares, at, self.ridge)
         for other in self._valued.keys() - {at}:
             strengths = other_columns(self.terms, squares, other, at)
             diagonal_of(gram)[...] += self._valued[other].value(factors[other]) * strengths
         own = other_columns(self.terms, squares, at) if at in self._valued else None
         return Equations(rhs, gram, self.damping, own)
+
+    def score_ridges(self, factors: Factors) -> Array:
+        """Return what the terms' own ridges add to the diagonal of each sample's equations."""
+        # The ridge of a component that has all but vanished must not dwarf the others' equations.
+        return np.minimum(self._ridges(sq_norms(factors), 0, 0.0), 1e5)
+
+    def _ridges(self, squares: list[Array], at: int, common: float) -> Array:
+        terms = (term for term in self.terms if at in term.modes)
+        even = sum((common + term.ridge) * even_share(term.part(squares)) for term in terms)
+        return even / (squares[at] + TINY)
 
     @cached
     def _valued(self) -> dict[int, Penalty]:

@@ -48,6 +48,11 @@ class Term:
         self.data, self.family, self.modes = data, family, modes or tuple(range(len(data.shape)))
         self.scale, self.rows, self.offset = scale, rows, offset
         self.shape = data.shape if rows is None else (n_samples, *data.shape[1:])
+        #: The family's own ridge, on the factors of the scaled model. A bound keeps it.
+        self.ridge = (
+            family.ridge
+            and family.ridge * scale ** (2 - 2 / len(self.modes)) / data.tensor.weight_unit
+        )
         self.is_least_squares = family.is_quadratic
         self.is_complete = data.is_complete and self.shape == data.shape and family.is_quadratic
         self.can_compress = data.can_compress and family.is_quadratic
@@ -179,6 +184,7 @@ class Term:
         working = self.data.working(self.family, self.unscaled(factors), caution)
         bound = self.changed(data=working.data, family=GAUSSIAN)
         bound.offset, bound._statistics = self.scale**2 * working.offset, working.statistics
+        bound.ridge = self.ridge
         bound.sample_deviances = self.placed(self.scale**2 * working.deviances)
         return bound
 

@@ -60,6 +60,8 @@ class SampleFit:
     @cached
     def scores(self) -> Array:
         """The best scores, or the expected ones, of shape (n_samples, rank)."""
+        if self.prior is not None and self.problem.has_own_ridges:
+            return self._best(Pull(self.prior.mean, self.prior.precision))
         if self.prior is None or self.hole_grams is None:
             return self._best(None)
         centres = self._sample_scales[:, None] * self.prior.mean
@@ -80,6 +82,11 @@ class SampleFit:
         terms, scales = self.problem.terms, self._sample_scales[:, None]
         if any(term.data.ragged_mode or not term.data.has_equations for term in terms):
             return None
+        if (
+            self.problem.has_own_ridges
+        ):  # That prior was part of the fit, and holds for all samples.
+            ridges = self.problem.score_ridges(self._factors)
+            return ScorePrior(np.zeros(len(ridges)), np.diag(ridges))
         # A sample that has been scaled counts as so many copies of itself.
         scores, weights = self._factors[0] / scales, scales[:, 0] ** 2
         count = sum(term.data.tensor.n_observed for term in terms) * weights.mean()

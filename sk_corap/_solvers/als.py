@@ -65,7 +65,7 @@ def _checked_sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> St
     """Sweep on ever steeper bounds, until the true loss falls."""
     with np.errstate(over="ignore", invalid="ignore"):  # A step that overflows is taken back.
         bound = problem.bound(start)
-        before = Step(start, bound.quick_deviance(start), problem.cost(start))
+        before = Step(start, _deviance_at(problem, bound, start), problem.cost(start))
         for caution in _CAUTIONS if before.loss < inf else ():
             step = _sweep(bound if caution == 1 else problem.bound(start, caution), start, modes)
             step = replace(step, deviance=problem.deviance(step.factors))
@@ -73,6 +73,14 @@ def _checked_sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> St
                 problem.learn(bound, start[0].shape[1])
                 return step
     return before
+
+
+def _deviance_at(problem: Problem, bound: Problem, factors: Factors) -> float:
+    """Return the deviance of the model at which a bound was taken, which has measured it."""
+    return sum(
+        float(own.sample_deviances.sum()) if term.is_bounded else term.deviance(term.part(factors))
+        for term, own in zip(problem.terms, bound.terms)
+    )
 
 
 def als_steps(problem: Problem, start: Factors) -> Iterator[Step]:
@@ -97,7 +105,7 @@ def als_steps(problem: Problem, start: Factors) -> Iterator[Step]:
 
 def _balanced(problem: Problem, factors: Factors) -> Factors:
     """Balance the modes, and clear what is left of a component that the ridge has killed."""
-    if problem.ridge and not (alive := problem.sq_weights(factors) > problem.rounding).all():
+    if problem.has_ridge and not (alive := problem.sq_weights(factors) > problem.rounding).all():
         factors = [factor * alive for factor in factors]
     return problem.balanced(factors)
 

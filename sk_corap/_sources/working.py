@@ -128,7 +128,7 @@ def _linked(family: Family, scales: Array | None, values: Array, where: Where) -
     scale = 1.0 if scales is None else _column(scales[where[0]], values)
     observed = values == values
     ordinary = np.where(observed, values / scale, family.mean(np.zeros(())))
-    return np.where(observed, family.link(ordinary) * scale, np.nan)
+    return np.where(observed, family.first_guess(ordinary) * scale, np.nan)
 
 
 @dataclass(frozen=True)
