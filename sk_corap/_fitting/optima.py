@@ -63,7 +63,8 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
     problem = ridged.on(reduced, start.factors, start.deviance)
     search = Search(problem, strategy, job.options.rank, job.budget.search, job.rng)
     is_unsearched = not search.is_affordable and patience == policy.PATIENCE
-    if is_unsearched and is_whole:
+    # A start of the whole data could only lose by being fitted to a sample of them.
+    if is_unsearched and (is_whole or _is_sample(job, reduced)):
         return Finalists(starts)
     search.enter([(reduced.reduce(each.factors), each.name) for each in starts])
     if search.is_affordable:

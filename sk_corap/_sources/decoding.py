@@ -37,6 +37,10 @@ def zero_where_not(observed: Array, values: Array) -> Array:
     """Return a copy of `values` with zeros, even in place of NaN, outside `observed`."""
     if values.dtype.kind == "c":
         return np.where(observed, values, 0)
+    if values.itemsize > 4 and np.count_nonzero(observed) > 0.98 * observed.size:
+        values = values.copy("K")
+        np.copyto(values, 0, where=~observed)  # This skips quickly over long runs.
+        return values
     # Multiplying the bit patterns has no branch to mispredict: several times faster than `where`.
     return (values.view(f"i{values.itemsize}") * observed).view(values.dtype)
 

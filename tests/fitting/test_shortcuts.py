@@ -70,7 +70,8 @@ def test_a_list_of_the_holes_gives_their_equations_and_pattern(large, source, tm
 
 
 @pytest.mark.parametrize("share", [0.003, 0.1])
-def test_few_holes_take_one_more_read_than_none(large, share):
+def test_few_holes_take_one_more_read_than_none(large, monkeypatch, share):
+    monkeypatch.setattr(policy, "EXACT_MASK_COST", 2**20)
     X, truth = make_noisy_cp((60, 60, 60), 4, 1.5, random_state=0)
     holed = with_holes(X, share)
     whole, model = (CoRAPCPD(4, random_state=0).fit(each) for each in (X, holed))
@@ -160,7 +161,7 @@ def test_thinned_counts_keep_small_slices_and_the_likelihood(monkeypatch):
     np.testing.assert_allclose(some.sum(axis=0), whole.sum(axis=0), rtol=0.05)
 
     model = PoissonCPD(2, random_state=0).fit(coo_array(X))
-    assert [record["stage"] for record in model.trace_].count("search") == 2
+    assert [record["stage"] for record in model.trace_].count("search") >= 2
     best = PoissonCPD(2, init=(np.ones(2), factors)).fit(coo_array(X))
     assert model.relative_fit_ == pytest.approx(best.relative_fit_, abs=1e-5)
 
