@@ -67,7 +67,8 @@ class CoupledCPD(Decomposition):
         otherwise warns.
     features : {"scores", "orthonormal"}, default="scores"
         What `transform` gives: each component's amount in a sample, or coordinates that keep the
-        distances between the rebuilt, weighted samples.
+        distances between the rebuilt, weighted samples. For those, ``refine="auto"`` stops as soon
+        as the fit is flat, and `converged_` is often false.
     n_init : int, default=1
         The number of searches, of which the best is kept. Each tries many starts.
     max_iter : int, default=500

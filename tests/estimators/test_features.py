@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
 
-from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD, PoissonCPD
+from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, CoupledCPD, DirectCPD, PoissonCPD
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -119,9 +119,12 @@ def stages(model):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", [CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD, PoissonCPD])
+@pytest.mark.parametrize(
+    "kind", [CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD, PoissonCPD, CoupledCPD]
+)
 def test_orthonormal_features_are_neither_searched_for_nor_settled(kind):
     X = load_digits().images[: 20 if kind is PoissonCPD else 100]
+    X = {"upper": X[:, :4], "lower": X[:, 4:]} if kind is CoupledCPD else X
     with warnings.catch_warnings(action="ignore"):
         settled = kind(4, random_state=0).fit(X)
     quick = kind(4, features="orthonormal", random_state=0).fit(X)
