@@ -12,6 +12,7 @@ from .._families import Family
 from .._penalties import Penalties
 from .._sources.pattern import Pair, Pattern
 from .._sources.tensor import Bases, Tensor
+from .._sources.variance import LocalVariance
 from .._typing import Array, Factors, Modes, Shape
 
 
@@ -165,6 +166,16 @@ class Data(ABC):
         `grams` are those of the samples' `equations`, if they are at hand.
         """
         return None
+
+    # --- The noise
+
+    def local_variance(self, factors: Factors, shares: Factors) -> LocalVariance | None:
+        """Measure the weighted residual where each component lies, if that takes one read."""
+        return None
+
+    def as_cp(self, factors: Factors) -> "tuple[Data, Factors]":
+        """Return data of which a model is a plain CP model, and its factors there."""
+        return self, factors
 
     # --- Other families
 

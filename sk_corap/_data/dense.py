@@ -22,6 +22,7 @@ from .._penalties import Penalties
 from .._sources.pattern import Pair, Pattern, read_pattern
 from .._sources.pulls import deviance_and_slopes, pulls
 from .._sources.tensor import Bases, Tensor
+from .._sources.variance import LocalVariance, local_variance
 from .._sources.working import Majorizer, dense_working, linked_tensor
 from .._typing import Array, Factors, Modes
 from .base import Arrays, Data, ReducedData, WorkingData
@@ -60,6 +61,10 @@ class Dense(Data):
     ) -> Pattern:
         """Read where the entries are observed."""
         return read_pattern(self.tensor, factors, pairs, modes, step)
+
+    def local_variance(self, factors: Factors, shares: Factors) -> LocalVariance | None:
+        """Measure the weighted residual where each component lies."""
+        return local_variance(self.tensor, factors, shares)
 
     def working(self, family: Family, factors: Factors, caution: float = 1.0) -> WorkingData:
         """Bound the family's deviance near a model. That takes one read."""

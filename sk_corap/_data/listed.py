@@ -11,6 +11,7 @@ from .._algebra.models import gram, hadamard
 from .._families import Family
 from .._sources.holdout import folds_like_holes
 from .._sources.pattern import Pair, Pattern
+from .._sources.variance import LocalVariance
 from .._sources.working import Majorizer, completed, sums_of
 from .._sparse.listed import ListedTensor
 from .._sparse.slices import Slices, slices_cost
@@ -98,6 +99,16 @@ class Listed(Dense):
         }
         grams = {mode: self.equations(factors, mode)[1] for mode in modes}
         return Pattern(counts, links, grams)
+
+    def local_variance(self, factors: Factors, shares: Factors) -> LocalVariance | None:
+        """Measure the weighted residual where each component lies."""
+        squares, found = np.abs(self.tensor.residual(factors)) ** 2, []
+        for columns in zip(*(share.T for share in shares)):
+            weights = [column[at] for column, at in zip(columns, self.tensor.coords)]
+            along = [squares @ hadamard(weights, mode) for mode in range(len(weights))]
+            found.append([*along, hadamard(weights).sum()])
+        sums = np.transpose(found)
+        return LocalVariance(sums[:-1], sums[-1], float(squares.max()))
 
     def working(self, family: Family, factors: Factors, caution: float = 1.0) -> WorkingData:
         """Bound the family's deviance near a model."""

@@ -18,12 +18,18 @@ from .. import _policy as policy
 from .._algebra.matrices import orthonormalize, solve_damped, unit_columns
 from .._algebra.models import gram, hadamard, pair_products, unpack_grams
 from .._caching import cached
+from .._kinds import open_array
+from .._memory import require
 from .._penalties import Penalties
 from .._sources.ragged import Ragged, values_at
 from .._sources.rows import Rows
 from .._sources.tensor import Bases, Tensor
+from .._sparse.tensor import SparseTensor
 from .._typing import Array, Factors
 from .base import Arrays, Data, ReducedData
+from .dense import Dense
+from .holes import Holed
+from .sparse import Sparse
 
 # A smaller score, as a share of its sample's largest, would leave its profile to rounding.
 _LEAST_SCORE = 1e-8
@@ -71,6 +77,31 @@ class Samples(Data):
         if self.rows.lengths.min() < len(common):  # the part of the model that has no room
             total += max(np.vdot(gram(scores) * gram(common) - gram(left), gram(loadings)), 0)
         return float(total)
+
+    def profiles(self, factors: Factors) -> Array:
+        """Return the samples' best profiles, stacked, at the size of the middle factor."""
+        return self.at(factors).projections @ factors[1]
+
+    def as_cp(self, factors: Factors) -> tuple[Data, Factors]:
+        """Return the samples as one tall matrix, of which the model is a product of two factors."""
+        left, loadings = self.profiles(factors) * self.rows.spread(factors[0]), factors[2]
+        pieces, holes = self.samples.pieces, self.samples.holes
+        if holes is None and any(map(sparse.issparse, pieces)):
+            stack = open_array(sparse.vstack([*map(sparse.csr_array, pieces)]))
+            stack.scan()
+            return Sparse(cast(SparseTensor, stack)), [left, loadings]
+        n_bytes = 8 * self.samples.size * (1 if holes is None else 5)
+        require(n_bytes, "The residual of all samples", "Use fewer samples.")
+        values = np.concatenate([p.toarray() if sparse.issparse(p) else p for p in pieces])
+        if holes is None:
+            return Dense(Tensor.of(values)), [left, loadings]
+        # The residual and the model both get the size that they count with.
+        weights, model = 1 - holes.toarray(), left @ loadings.T
+        size = (weights.sum() / self.samples.n_observed) ** 0.5
+        values = size * model + np.sqrt(weights.clip(0)) * (values - model)
+        stack = open_array(np.where(weights > 0, values, np.nan))
+        stack.scan()
+        return Holed(stack), [size * left, loadings]
 
     def fill(self, left: Array, loadings: Array) -> None:
         """Put the values of ``left @ loadings.T`` in any holes."""

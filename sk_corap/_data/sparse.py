@@ -9,7 +9,9 @@ from .._algebra.entries import values_at
 from .._algebra.matrices import single, times_gram
 from .._caching import cached
 from .._sources.pattern import Pair, Pattern
+from .._sources.variance import LocalVariance
 from .._sparse.tensor import SparseTensor
+from .._sparse.variance import sparse_variance
 from .._sparse.weighted import WeightedEntries
 from .._typing import Array, Factors
 from .base import Data
@@ -32,6 +34,10 @@ class Sparse(Dense):
         super().__init__(tensor)
         # In this order, a sweep crosses the split of the index once, and so takes two reads.
         self.order, self.arrays = tuple(range(len(self.shape))), None
+
+    def local_variance(self, factors: Factors, shares: Factors) -> LocalVariance | None:
+        """Measure the residual where each component lies, if all cells count alike."""
+        return sparse_variance(self.tensor, factors, shares) if self.is_complete else None
 
     def product_cost(self, width: int) -> int:
         """Count the dense operations that take as long as one product with `width` columns."""

@@ -25,7 +25,6 @@ from .counts import CountData
 from .folded import Cells, OnCells
 from .opening import open_data
 from .ragged import Samples
-from .variance import stacked_profiles
 
 # A sparse tensor's slices are dealt into this many classes for each fold. With fewer, the cells of
 # a fold would form so regular a pattern that a component could fit it.
@@ -132,7 +131,7 @@ class _OfProfiles(Split):
     def predicting(self, training: Data, factors: Factors) -> Factors:
         for _ in range(policy.FIRST_SWEEPS):  # The profiles and the filled holes settle in turn.
             training.at(factors)
-        return [factors[0], stacked_profiles(training, factors), factors[2]]
+        return [factors[0], cast(Samples, training).profiles(factors), factors[2]]
 
 
 class _HeldCounts(CountData):

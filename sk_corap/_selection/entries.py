@@ -74,7 +74,10 @@ def _path(fold: Fold, ranks: list[int]) -> dict[int, _Trial]:
     trials: dict[int, _Trial] = {}
     for rank in ranks:
         if rank - 1 not in trials:
-            trials[rank] = tried(fits.rough(rank))
+            first = fits.rough(rank)
+            if rank > 1:  # No lower model can free this one, so it gets a rival.
+                first = best_of(first, fits.trial(rank, random_pencil=True))
+            trials[rank] = tried(first)
             continue
         # More sweeps only take a surplus component deeper into the noise, so they must be earned.
         trial = tried(fits.grown(trials[rank - 1].model.refined.factors, FIRST_SWEEPS))

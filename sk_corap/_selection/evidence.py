@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from math import inf, nan
+from typing import cast
 
 import numpy as np
 
 from .._algebra.matrices import TINY, column_norms, times_gram, unit_columns
 from .._algebra.models import component_weights
 from .._analysis import consistency
-from .._data.variance import stacked_profiles
+from .._data.ragged import Samples as RaggedData
 from .._fitting.job import Fit
 from .._fitting.stability import matches
 from .._models import Plan, Samples
@@ -110,7 +111,7 @@ def _consistency(problem: Problem, factors: Factors) -> float:
     if not problem.has_profiles:
         return consistency.of_problem(problem, factors)
     units = [factors[0] * column_norms(factors[1]), unit_columns(factors[1]), factors[2]]
-    profiles = stacked_profiles(problem.terms[0].data, units)
+    profiles = cast(RaggedData, problem.terms[0].data).profiles(units)
     return consistency.of_problem(problem, factors, profiles)
 
 

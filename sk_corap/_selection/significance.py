@@ -21,7 +21,6 @@ from .._algebra.models import (
     removal_costs,
 )
 from .._data import Data
-from .._data.variance import as_cp, variance_of
 from .._fitting.noise import is_rounding, term_deviances
 from .._problem import Problem, Term
 from .._typing import Array, Factors
@@ -163,7 +162,7 @@ def _in_noise(residual: Residual, fallback: Residual, most: float) -> tuple[Arra
     """Return the gains and ceilings in one term, whose noise is measured by its residual."""
     term, factors = residual.term, residual.factors
     data = term.data if term.is_least_squares else term.data.working(term.family, factors).data
-    data, factors = as_cp(data, factors)
+    data, factors = data.as_cp(factors)
     shares, seen = _where_observed(data, [unit_columns(factor) for factor in factors])
     added = contributions(factors) if residual.contributions is None else residual.contributions
     gains, least = np.clip(added * seen, 0, most / term.scale**2), rounding(term.data)
@@ -171,7 +170,7 @@ def _in_noise(residual: Residual, fallback: Residual, most: float) -> tuple[Arra
         return gains, np.full(len(gains), least)
     variance = (residual if residual.shows_noise else fallback).variance
     even, n_observed = max(variance * noise_ceiling(data.shape), least), term.data.tensor.n_observed
-    if not residual.shows_noise or (local := variance_of(data, factors, shares)) is None:
+    if not residual.shows_noise or (local := data.local_variance(factors, shares)) is None:
         return gains, np.full(len(gains), even)
 
     # A component on a few entries can swallow their noise whole, and leave no residual to show it.

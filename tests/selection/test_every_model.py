@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import dense, punch
 from scipy.sparse import coo_array, csr_array
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sk_corap import PARAFAC2, CoRAPCPD, CoupledCPD, PoissonCPD
+from sk_corap import PARAFAC2, BernoulliCPD, CoRAPCPD, CoupledCPD, PoissonCPD
 from sk_corap.constraints import Unimodal
 from sk_corap.exceptions import WeakComponentWarning
 from sk_corap.model_selection import (
@@ -53,6 +54,10 @@ def counts(rng):
     return rng.poisson(dense(np.ones(2), [rng.gamma(1, 1, (n, 2)) for n in (14, 12, 10)]))
 
 
+def zeros_and_ones(rng):
+    return rng.binomial(1, expit(3 * tensor(rng, (24, 16, 14)))).astype(float)
+
+
 def with_outliers(rng):
     X = noisy(tensor(rng), 0.1, rng)
     return X + 30 * rng.normal(size=X.shape) * (rng.random(X.shape) < 0.02)
@@ -67,9 +72,11 @@ KINDS = {
     "ragged": (runs, PARAFAC2()),
     "coupled": (blocks, CoupledCPD()),
     "counts": (counts, PoissonCPD()),
+    "binary": (zeros_and_ones, BernoulliCPD()),
     "robust": (with_outliers, CoRAPCPD(loss="cauchy")),
     "listed": (listed, CoRAPCPD()),
 }
+QUICK = ("ragged", "coupled", "counts")
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +84,9 @@ def small_lists_stay_lists(monkeypatch):
     monkeypatch.setattr("sk_corap._sparse.listed.DENSE_SHARE", 2)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
+)
 def test_the_planted_rank_is_found_and_repeats(kind, rng):
     make, estimator = KINDS[kind]
     X = make(rng)
