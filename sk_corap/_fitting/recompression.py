@@ -118,14 +118,16 @@ def _rounds(problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float
     """
     (term,), rank = problem.terms, factors[0].shape[1]
     start, before, run = factors, inf, 0
-    on_core = Stop(3 * policy.FIRST_SWEEPS, policy.START_TOL, policy.ROUGH_REST)
+    on_core = Stop(policy.TRIAL_SWEEPS, policy.START_TOL, policy.ROUGH_REST)
+    reads = term.data.product_cost(3 * rank)
     while True:
         core, deviance = term.data.around_bound(term.family, start, problem.penalties)
         reduced = Reduced((term.changed(data=core.data, family=GAUSSIAN),), core.bases)
         inner, loss = problem.with_terms(reduced.terms), deviance + problem.cost(start)
-        solved = solve(inner, reduced.reduce(start), on_core)
+        most = min(max(reads // sweep_cost(inner, rank), policy.FIRST_SWEEPS), on_core.most)
+        solved = solve(inner, reduced.reduce(start), replace(on_core, most=most))
         earlier, factors = factors, problem.balanced(reduced.expand(solved.factors))
-        cost = term.data.product_cost(3 * rank) + len(solved.history) * sweep_cost(inner, rank)
+        cost = reads + len(solved.history) * sweep_cost(inner, rank)
         yield factors, deviance, cost
         run = 0 if run > 1 and loss > before else run
         start, before, run = pushed(problem, factors, earlier, run / (run + 3)), loss, run + 1
