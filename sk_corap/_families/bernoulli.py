@@ -21,7 +21,7 @@ class Bernoulli(Canonical):
 
     def link(self, x: Array) -> Array:
         """Return the log odds of some probabilities."""
-        return logit(np.clip(x, 1e-9, 1 - 1e-9))
+        return logit(np.clip(x.astype(float), 1e-13, 1 - 1e-13))
 
     def first_guess(self, x: Array) -> Array:
         """Return where Newton's first step leads from even odds."""
@@ -30,6 +30,10 @@ class Bernoulli(Canonical):
     def is_possible(self, x: Array) -> Array:
         """Allow for the rounding that a sample's weight leaves."""
         return (x == 0) | (np.abs(x - 1) < 1e-6)
+
+    def relative_fit(self, deviance: float, null_deviance: float) -> float:
+        """Return the share of the deviance explained, or 0 where all the entries are the same."""
+        return 1 - deviance / null_deviance if null_deviance > 1e-3 else 0.0
 
     def parts(self, x: Array, model: Array) -> tuple[Array, Array, Array]:
         """Return the deviances, the probabilities and the variances, from one exponential."""

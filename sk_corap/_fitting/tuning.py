@@ -26,13 +26,15 @@ def with_tuning(job: Job, fit: Callable[[Job], Fit]) -> Fit:
     first = fit(replace(job, posed=loose))
     job = job.with_options(direct_solver=None)
     factors = in_best_order(first.refined.factors, posed.penalties)
+    # A later attempt is compared with this start, component by component.
+    begun = replace(first.start, factors=factors) if posed.keeps_places else first.start
     problem, factors = _tuned(job.with_ridge(first.alpha), factors, first.refined.deviance)
     job.record("tune", first.refined.deviance, "chose the strengths of the constraints")
     start = replace(first.start, factors=factors, deviance=first.refined.deviance)
     start = replace(start, needs_search=False, first_run=None)
     goal = until_lost_in_noise if first.refined.stop_reason == "noise" else until_settled
     found = refine(replace(job, posed=replace(problem, ridge=0.0)), problem, start, goal)
-    return replace(found, start=first.start, alpha=first.alpha)
+    return replace(found, start=begun, alpha=first.alpha)
 
 
 def _tuned(problem: Problem, factors: Factors, deviance: float) -> tuple[Problem, Factors]:

@@ -13,8 +13,11 @@ from scipy.optimize import brentq
 from .._typing import Array
 from .tuned import TunedPenalty
 
-# Strengths are tried this far apart in their logarithm, from one that changes next to nothing.
-_STEP, _WEAKEST = 0.7, 1e-5
+# Strengths are tried this far apart in their logarithm. Even a column of white noise is best
+# smoothed by more than `_WEAKEST` times the share of noise in it.
+_STEP, _WEAKEST = 0.7, 1e-2
+# The bounds of that share. A weaker penalty could not interpolate against the solver's damping.
+_NOISE_SHARES = (1e-5, 0.1)
 # The penalty's largest entry stays below this many times the mean weight, or rounding would rule.
 _MOST_STIFFNESS = 1e13
 # Labels that are closer than this share of the usual gap count as that far apart.
@@ -61,7 +64,9 @@ class Smooth(TunedPenalty):
         """Return the strength that gives `df`, or else the least expected squared error."""
         curve, unit = self._of(len(target)), weights.mean()
         target, weights = target[curve.order], weights[curve.order] / unit
-        logs = np.arange(np.log(_WEAKEST), np.log(curve.strongest) + _STEP, _STEP)
+        share = noise / (unit * np.mean(weights * target**2) + 1e-300) if self.df is None else 0
+        weakest = _WEAKEST * np.clip(share, *_NOISE_SHARES)
+        logs = np.arange(np.log(weakest), np.log(curve.strongest) + _STEP, _STEP)
         if self.df is not None:
 
             def excess(log: float) -> float:

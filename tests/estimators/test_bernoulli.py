@@ -65,7 +65,9 @@ def test_new_scores_are_a_logistic_regression_and_score_is_the_deviance_explaine
 def test_a_sample_that_the_components_separate_gets_finite_scores(rng):
     X, true = planted(rng)
     certain = np.outer(true[1][:, 0], true[2][:, 0]) > 0
-    assert np.abs(fitted(X).transform(certain[None])).max() < 200
+    model = fitted(X)
+    assert np.abs(model.transform(certain[None])).max() < 200
+    assert model.score(np.zeros((2, 20, 10))) == 0
 
 
 def test_every_container_gives_the_same_model(rng, monkeypatch):

@@ -140,7 +140,7 @@ def test_other_models_and_losses_are_smoothed_too(rng):
     X, true = planted(columns("smooth", rng), rng)
     most = 0.5 * error(fitted(X), true)
     assert error(fitted(X, "smooth", loss="huber"), true) < most
-    blocks = {"a": X, "b": 1e3 * X[:, 100]}
+    blocks = {"a": X[..., :14], "b": 1e3 * X[..., 14:]}
     model = CoupledCPD(3, constraints={"a": {1: "smooth"}}, random_state=0).fit(blocks)
     assert np.linalg.norm(matched(model.factors_["a"][1], true) - true) < most
     assert list(model.constraints_) == ["a"]
