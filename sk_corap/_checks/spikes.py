@@ -1,5 +1,7 @@
 """Find components that describe a few entries, and no pattern."""
 
+from math import prod
+
 import numpy as np
 
 from .._algebra.matrices import TINY
@@ -8,12 +10,12 @@ from .._typing import Array
 from .._warnings import warn
 from ..exceptions import OutlierWarning
 
-# A component lies on a few entries if this many hold more than this share of its sum of squares.
-FEW_ENTRIES, MOST = 4, 0.9
+# A component lies on a few fibres if this many hold more than this share of its sum of squares.
+FEW, MOST = 4, 0.9
 
 
 def find_spikes(squares: list[Array], noise: float) -> list[int]:
-    """Return the components that lie on a few entries, and elsewhere hold no more than `noise`.
+    """Return the components that lie on a few fibres, and elsewhere hold no more than `noise`.
 
     `squares` has for each mode the components' sums of squares over the observed entries of each
     slice, of shape (length, rank). A rank-1 term can fit any values on the fibres through one
@@ -24,18 +26,22 @@ def find_spikes(squares: list[Array], noise: float) -> list[int]:
     in_peak = peaks.prod(axis=0)  # the largest entry's share of the component
     on_fibres = in_peak * (1 + (1 / peaks - 1).sum(axis=0))
     is_suspect = (totals * (1 - on_fibres) <= noise) & (totals * in_peak > noise)
-    return [
-        int(r)
-        for r in np.flatnonzero(is_suspect & (in_peak * FEW_ENTRIES > MOST))
-        if _largest_entries([square[:, r] / totals[r] for square in squares]).sum() > MOST
-    ]
+    return [int(r) for r in np.flatnonzero(is_suspect) if _is_local([s[:, r] for s in squares])]
+
+
+def _is_local(columns: list[Array]) -> bool:
+    """Tell whether a few fibres hold most of a component, or a few entries where fibres are few."""
+    shares = sorted((column / column.sum() for column in columns), key=np.max)
+    across = [len(share) for share in shares[1:] if len(share) > 1]
+    has_many_fibres = len(across) > 1 and prod(across) > 10 * FEW
+    return bool(_largest_entries(shares[has_many_fibres:]).sum() > MOST)
 
 
 def _largest_entries(columns: list[Array]) -> Array:
     """Return the few largest entries of the outer product of columns that are not negative."""
     largest = np.ones(1)
     for column in columns:
-        largest = np.sort(np.outer(largest, np.sort(column)[-FEW_ENTRIES:]), None)[-FEW_ENTRIES:]
+        largest = np.sort(np.outer(largest, np.sort(column)[-FEW:]), None)[-FEW:]
     return largest
 
 

@@ -18,7 +18,7 @@ from .._sources.tensor import Tensor
 from .._typing import Array, Factors
 from .._warnings import warn
 from ..exceptions import UndeterminedWarning
-from .groups import find_groups, warn_of_groups
+from .groups import find_groups, find_weak_link, warn_of_groups, warn_of_weak_link
 from .loadings import find_undetermined, warn_of_undetermined
 from .spikes import find_spikes, warn_of_spikes
 
@@ -82,6 +82,12 @@ def check_support(
         for (mode, other), links in pattern.links.items():
             if len(groups := find_groups(links)) > 1:
                 warn_of_groups(groups, mode, other, labels)
+                return
+        energies = complete[0].diagonal().real * column_grams[0].diagonal().real * data.mean_weight
+        for (mode, other), links in pattern.links.items():
+            rows, columns = (np.abs(factors[at]) ** 2 for at in (mode, other))
+            if groups := find_weak_link(links, rows, columns, energies, noise_variance):
+                warn_of_weak_link(groups, mode, other, labels)
                 return
         if is_dear:
             is_sound = not any(undetermined(pattern))

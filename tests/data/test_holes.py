@@ -58,7 +58,7 @@ def test_imputation_agrees_with_exact_equations(noise, monkeypatch, small_blocks
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_each_sample_is_solved_on_its_observed_entries(Estimator, nonnegative, holes):
     X = punch(make_noisy_cp((25, 20, 15), 3, 0.3, nonnegative=True, random_state=0)[0], holes)
-    model = Estimator(3, nonnegative=nonnegative, random_state=0)
+    model = Estimator(3, nonnegative=nonnegative, alpha=0.0, random_state=0)
     scores, matrix = model.fit_transform(X), design(model.factors_[1:])
     solve = nnls if nonnegative else lambda a, b: np.linalg.lstsq(a, b, rcond=None)
     expected = [solve(matrix[~np.isnan(x)], x[~np.isnan(x)])[0] for x in X.reshape(25, -1)]
@@ -69,7 +69,7 @@ def test_each_sample_is_solved_on_its_observed_entries(Estimator, nonnegative, h
 
 def test_a_new_sample_with_nothing_observed():
     X, _ = low_rank((10, 9, 8), 2)
-    model = CoRAPCPD(2).fit(X)
+    model = CoRAPCPD(2, alpha=0.0).fit(X)
     X[1] = np.nan
     with pytest.warns(MissingDataWarning, match=r"sample\(s\) 1"):
         assert not model.transform(X)[1].any()
