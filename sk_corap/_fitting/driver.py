@@ -12,7 +12,7 @@ from .noise import after_noise_test, doubtful_components, unless_weak
 from .optima import Finalists, best_optima
 from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
-from .shrinkage import after_trial
+from .shrinkage import after_trial, with_trial
 from .stability import best_of_attempts, stop_if_confirmed
 from .tuning import with_tuning
 
@@ -35,18 +35,18 @@ def attempt(job: Job) -> Fit:
         return refine(job, job.problem, start)
     # Where a start leaves only noise there is one right answer, and nothing to search for.
     start, is_noise = after_noise_test(job, start) if start.needs_search else (start, False)
-    start = after_trial(job, start)
-    if not start.needs_search:
-        stop_if_confirmed(job, start.factors)
-        return refine_best(job, Finalists([start]))
     if is_noise and not options.always_searches:
+        start = after_trial(job, start)
+    if is_noise and start.needs_search and not options.always_searches:
         found = refine(job, job.problem, replace(start, is_unique=True), until_lost_in_noise)
         if not job.budget.settles:
             return unless_weak(found)
         if found.refined.stop_reason != "diverging" and not doubtful_components(found).any():
             return found
         start = replace(start, factors=found.refined.factors)
-    finalists = best_optima(job, replace(start, negligible_gain=0.0))
+    start = replace(start, negligible_gain=0.0)
+    finalists = best_optima(job, start) if start.needs_search else Finalists([start])
+    finalists = with_trial(job, finalists)
     stop_if_confirmed(job, finalists.starts[0].factors)
     found = refine_best(job, finalists)
     return unless_weak(found) if is_noise else found

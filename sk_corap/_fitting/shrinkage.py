@@ -18,6 +18,16 @@ from .._problem import Problem, Term
 from .._solvers import Solution, Stop, solve
 from .._typing import Factors
 from .job import HeldOut, Job, Start
+from .optima import Finalists
+
+
+def with_trial(job: Job, finalists: Finalists) -> Finalists:
+    """Try ridges from the best finalist. From a worse optimum, none would predict well."""
+    best = after_trial(job, finalists.starts[0])
+    if best.held_out and best.alpha:
+        return Finalists([best])
+    starts = [replace(each, held_out=best.held_out) for each in finalists.starts]
+    return finalists._replace(starts=starts)
 
 
 def after_trial(job: Job, start: Start) -> Start:
@@ -38,15 +48,15 @@ def after_trial(job: Job, start: Start) -> Start:
     for alpha, found in path(job, rest, start.factors, 1 - 1 / policy.FOLDS):
         errors.append(_deviance(fold, found.factors))
         models.append((alpha, found.factors))
-        is_enough = min(errors) * policy.AS_GOOD
-        if is_rising := len(errors) > 2 and min(errors[-2:]) > is_enough:
+        is_enough, is_worse = min(errors) * policy.AS_GOOD, min(errors) * policy.AS_GOOD**2
+        if is_rising := len(errors) > 2 and min(errors[-2:]) > is_worse:
             break
     # The very best may be a weak ridge that has been lucky.
     chosen = next(at for at, error in enumerate(errors) if error <= is_enough)
     alpha, factors = models[chosen]
     seen = [term for term in rest.terms if term.modes in {each.modes for each in fold}]
     start = replace(start, held_out=HeldOut(_explained(seen, factors), _explained(fold, factors)))
-    if is_rising or _error_without_ridge(rest, fold, found.factors) > is_enough:
+    if is_rising or _error_without_ridge(rest, fold, found.factors) > is_worse:
         start = _shrunk(job, start, alpha, factors)
     verdict = f"alpha={alpha:.3g}" if start.alpha else "no ridge predicts better"
     job.record("hold out", start.deviance, f"{verdict}; explains {start.held_out.hidden:.1%}")
@@ -92,7 +102,9 @@ def looseness(problem: Problem, factors: Factors) -> float:
             grams = np.broadcast_to(grams, (data.shape[mode], *whole.shape))
             grams = np.delete(grams, data.empty_slices.get(mode, []), axis=0)
             damped = grams + np.diag(1e-6 * diagonal_of(whole).real + TINY)
-            total += np.einsum("irs,isr->", np.linalg.inv(damped), whole - grams).real
+            # Weights do not show where the holes are, so those are then taken for average entries.
+            holes = whole * (1 - data.mean_weight) if data.has_weights else whole - grams
+            total += np.einsum("...rs,...sr->...", np.linalg.inv(damped), holes).real.sum()
         found = max(found, total / data.tensor.size)
     return found
 

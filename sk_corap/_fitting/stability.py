@@ -6,6 +6,7 @@ The trials of one search would not do for this, since many of them begin from it
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -59,7 +60,9 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
                 term.family = learnt.family
         else:
             fits = [fits[0], *sorted([*fits[1:], rival], key=lambda each: _loss(job, each))]
-    best = fits[0]
+    # Only the first attempt has fused the cores.
+    fused: dict[str, Any] = {"core_index": first.start.core_index, "curve": first.start.curve}
+    best = replace(fits[0], start=replace(fits[0].start, **fused))
     if confirmed is None:
         confirmed = matches(job.posed, best.refined.factors, fits[1].refined.factors)
     job.trace.start = best.start.name

@@ -49,8 +49,11 @@ class CoreStrategy(Strategy):
     searches_without_reads = True
 
     def start(self, job: Job) -> Start:
-        """Fit the cores together and choose one of their models, if there are any."""
-        if not (cores := job.problem.compression.cores):
+        """Fit the cores together and choose one of their models, if there are any.
+
+        A later attempt does not, since the same cores would give it nearly the same start.
+        """
+        if not (cores := job.problem.compression.cores) or job.options.to_confirm:
             return super().start(job)
         job.trace.announce(f"decomposing {len(cores)} core(s)")
         return _constrained(job, _from_cores(job, self))
