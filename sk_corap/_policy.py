@@ -145,6 +145,10 @@ PATH_RIDGES = tuple(10 ** (-step / 2) for step in range(3, 13))
 PATH_SWEEPS = 25
 # A ridge predicts as well as the best one if its squared error is at most this many times as large.
 AS_GOOD = 1.04
+# A search comes before those ridges if the budget buys this many times the trials that it needs.
+AMPLE = 8
+# The holes of a loose model leave so much doubt that this movement counts as rest.
+LOOSE_REST = 0.01
 
 # --- Telling noise from structure
 

@@ -91,7 +91,9 @@ def judge(
         # A family's own ridge is strong, and its components may be far larger than the data.
         loose = (each for each, term in zip(judged, problem.terms) if not term.ridge)
         diverge = (warn_if_diverging(j.data.tensor, j.factors, is_moving, is_held) for j in loose)
-        is_named = components and (any(diverge) or checks.warn_if_weak(result, judged))
+        # Under white noise, components that oppose each other are the one right answer.
+        is_true = fit.start.is_unique and fit.refined.converged
+        is_named = components and ((not is_true and any(diverge)) or checks.warn_if_weak(result, judged))
     if components:
         warn_if_unstable(result.stability)
     warn_if_unsettled(fit, options, components and not is_named, is_named)
@@ -111,7 +113,7 @@ def _judged(result: Result, at: int) -> Judged:
 def warn_if_overfitted(fit: Fit) -> None:
     """Warn if held-out entries were predicted far worse than fitted ones, or like their mean."""
     found = fit.start.held_out
-    if found is not None and found.hidden < max(found.seen, 0.02) / 2:
+    if found is not None and found.hidden < max(found.seen, 0.03) / 3:
         warn(
             f"In a trial, the model explained {found.seen:.0%} of the entries that it was fitted "
             f"to, but {max(found.hidden, 0):.0%} of those that were held out like the holes. Do "

@@ -12,7 +12,7 @@ from .noise import after_noise_test, doubtful_components, unless_weak
 from .optima import Finalists, best_optima
 from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
-from .shrinkage import after_trial, with_trial
+from .shrinkage import after_trial, searches_before_trial, with_trial
 from .stability import best_of_attempts, stop_if_confirmed
 from .tuning import with_tuning
 
@@ -35,7 +35,7 @@ def attempt(job: Job) -> Fit:
         return refine(job, job.problem, start)
     # Where a start leaves only noise there is one right answer, and nothing to search for.
     start, is_noise = after_noise_test(job, start) if start.needs_search else (start, False)
-    if is_noise and not options.always_searches:
+    if is_noise or not searches_before_trial(job):
         start = after_trial(job, start)
     if is_noise and start.needs_search and not options.always_searches:
         found = refine(job, job.problem, replace(start, is_unique=True), until_lost_in_noise)

@@ -15,10 +15,21 @@ from .._algebra.matrices import TINY, column_norms, diagonal_of, unit_columns
 from .._algebra.models import gram, hadamard
 from .._penalties import make_feasible
 from .._problem import Problem, Term
-from .._solvers import Solution, Stop, solve
+from .._solvers import Solution, Stop, solve, sweep_cost
 from .._typing import Factors
 from .job import HeldOut, Job, Start
 from .optima import Finalists
+from .search import trials_needed
+
+
+def searches_before_trial(job: Job) -> bool:
+    """Tell whether a search is so cheap that it should give the trial its start.
+
+    A later attempt has no trial of its own, and searches only if no ridge has helped.
+    """
+    rank = job.options.rank
+    needed = trials_needed(rank) * policy.TRIAL_SWEEPS * sweep_cost(job.posed, rank)
+    return job.options.to_confirm is None and policy.AMPLE * needed <= job.budget.search
 
 
 def with_trial(job: Job, finalists: Finalists) -> Finalists:
@@ -36,7 +47,7 @@ def after_trial(job: Job, start: Start) -> Start:
     if options.alpha is not None or not job.budget.sweeps or problem.is_complete:
         return start
     # Quick features fill no holes.
-    if not (options.may_hold_out and (options.needs_components or job.budget.settles)):
+    if start.held_out or not (options.may_hold_out and (options.needs_components or job.budget.settles)):
         return start
     if (earlier := options.to_confirm) is not None:
         return _like(job, start, earlier)
@@ -76,7 +87,7 @@ def _like(job: Job, start: Start, earlier: Start) -> Start:
 def _shrunk(job: Job, start: Start, alpha: float, factors: Factors) -> Start:
     """Go on from a model of the path. The holes leave more doubt than a fine rest would remove."""
     start = replace(start, factors=factors, alpha=alpha, needs_search=False, negligible_gain=0.0)
-    return replace(start, deviance=job.posed.deviance(factors), rest=policy.ROUGH_REST)
+    return replace(start, deviance=job.posed.deviance(factors), rest=policy.LOOSE_REST)
 
 
 def looseness(problem: Problem, factors: Factors) -> float:
@@ -85,16 +96,15 @@ def looseness(problem: Problem, factors: Factors) -> float:
     Each row of a factor is a regression on its slice, and its holes have a leverage in it.
     """
     found = 0.0
-    # Data that are imputed are large, and have few holes.
-    for term in problem.for_sweeps(factors, problem.sq_norm).terms:
-        if term.data.mean_weight == 1 or term.data.is_imputed or not term.data.has_equations:
+    for term in problem.terms:
+        # A large tensor with few holes is far from loose, and would take long to measure.
+        is_dear = term.data.tensor.size * factors[0].shape[1] ** 2 > policy.EXACT_MASK_COST
+        if term.data.mean_weight == 1 or not term.data.has_equations:
             continue
-        data, own, total = (
-            term.bound(term.part(factors)).data,
-            term.unscaled(term.part(factors)),
-            0.0,
-        )
-        columns = [gram(factor) for factor in own]
+        if is_dear and term.data.mean_weight >= 0.5:
+            continue
+        data, own = term.bound(term.part(factors)).data, term.unscaled(term.part(factors))
+        columns, total = [gram(factor) for factor in own], 0.0
         for mode, at in enumerate(term.modes):
             if problem.penalty(at).is_known:
                 continue
@@ -145,7 +155,7 @@ def _error_without_ridge(rest: Problem, fold: list[Term], factors: Factors) -> f
 
     A loose model drifts so slowly that the few sweeps of the path's last steps do not show it.
     """
-    stop = Stop(policy.TRIAL_SWEEPS, policy.START_TOL, policy.CLOSE_OPTIMUM)
+    stop = Stop(policy.TRIAL_SWEEPS, policy.START_TOL, policy.LOOSE_REST)
     found = solve(rest, factors, stop)
     return _deviance(fold, found.factors) if found.converged else inf
 

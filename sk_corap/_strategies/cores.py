@@ -6,10 +6,11 @@ from math import inf
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.dense import reconstruct
+from .._algebra.dense import reconstruct, sq_norm
 from .._algebra.matrices import double
 from .._algebra.models import (
     balance,
+    congruence,
     contributions,
     noise_ceiling,
     pruned,
@@ -19,7 +20,7 @@ from .._algebra.models import (
 from .._algebra.rank_one import strongest_term, term_above
 from .._compression.cores import Projection
 from .._compression.mlsvd import mlsvd
-from .._data import Dense, on_core
+from .._data import Data, Dense, on_core
 from .._fitting.job import Fit, Job, Start
 from .._fitting.noise import weak_components
 from .._fitting.search import Search
@@ -78,6 +79,8 @@ class CoreStrategy(Strategy):
         data, factors = problem.terms[0].data, best.factors
         if not data.is_core:
             return None
+        if (parted := _parted(data, best)) is not None:
+            return parted
         needed = np.sort(contributions(factors))[:-1]
         # Two components that cancel can both seem needed, so one term may be far weaker.
         needed[:1] /= 10
@@ -114,6 +117,26 @@ class CoreStrategy(Strategy):
         rest = data.tensor.minus(factors).project(core.bases)
         term = core.expand(strongest_term(rest.astype(double(rest.dtype)))[0])
         return [term[0] / data.mean_weight, *term[1:]]
+
+
+def _parted(data: Data, best: Solution) -> Factors | None:
+    """Replace components that cancel by the strongest terms of what they hold, if that fits better.
+
+    Where a pencil has two close eigenvalues, it mixes two terms into such a pair.
+    """
+    factors = best.factors
+    cancel = (congruence(factors, factors).real < policy.DEGENERATE).any(axis=1)
+    if not cancel.any() or cancel.all():
+        return None
+    parts = [[factor[:, ~cancel] for factor in factors]]
+    if (residual := data.residual_array(parts[0])) is None:
+        return None
+    for _ in range(np.count_nonzero(cancel)):
+        parts.append(strongest_term(residual)[0])
+        residual -= reconstruct(parts[-1])
+    if not sq_norm(residual) < best.deviance:
+        return None
+    return balance([np.hstack(columns) for columns in zip(*parts)])
 
 
 def _from_cores(job: Job, strategy: CoreStrategy) -> Start:

@@ -51,7 +51,7 @@ def test_planted_blocks_and_what_is_reported_of_them(dtype):
     X, truth = planted(dtype=dtype)
     X = {"a": punch(X["a"], 0.2) * 1e-6, "b": X["b"], "m": X["m"] * 1e5}
     X = {name: block.astype(dtype) for name, block in X.items()}
-    model = CoupledCPD(3, random_state=0)
+    model = CoupledCPD(3, alpha=0.0, random_state=0)
     scores = model.fit_transform(X)
     assert model.converged_
     assert scores.dtype == model.factors_["m"][1].dtype == dtype
@@ -145,7 +145,8 @@ def test_samples_that_lack_whole_blocks():
     assert cosines(truth["a"][0], scores).max(axis=1).min() > 0.99
     partial["m"][6] = np.nan
     with pytest.warns(MissingDataWarning, match=r"sample\(s\) 6,"):
-        assert not model.transform(partial)[6].any()
+        scores = model.transform(partial)
+    assert_allclose(scores[6], scores.mean(axis=0), atol=0.05 * scores.std())
 
 
 def test_a_score_that_only_an_absent_block_could_tell():

@@ -168,6 +168,7 @@ def test_the_trace_tells_the_course_of_the_fit_and_verbose_prints_it(capsys):
         "constrain",
         "search",
         "refine",
+        "compare",
         "judge",
     ]
     assert {tuple(record) for record in model.trace_} == {
