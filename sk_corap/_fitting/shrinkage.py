@@ -47,7 +47,9 @@ def after_trial(job: Job, start: Start) -> Start:
     if options.alpha is not None or not job.budget.sweeps or problem.is_complete:
         return start
     # Quick features fill no holes.
-    if start.held_out or not (options.may_hold_out and (options.needs_components or job.budget.settles)):
+    if start.held_out or not (
+        options.may_hold_out and (options.needs_components or job.budget.settles)
+    ):
         return start
     if (earlier := options.to_confirm) is not None:
         return _like(job, start, earlier)
