@@ -5,6 +5,7 @@ The data were compressed when they were opened, and `result.finish` comes last.
 
 from dataclasses import replace
 
+from .. import _policy as policy
 from .._problem import Problem
 from .given import from_given
 from .job import Fit, Job, Start
@@ -86,10 +87,14 @@ def _after_pilot(job: Job) -> Job:
     is_given = options.given is not None and not options.given.needs_search and options.n_init == 1
     pilot: Problem = posed.with_terms([term.pilot() for term in posed.terms])
     job = job.with_options(direct_solver=None)
-    first = fit(replace(job, posed=pilot).with_options(refine=0 if is_given else options.refine))
+    rough = replace(job, posed=pilot)
+    if posed.has_own_ridges:  # A likelihood's optimum is far from the pilot's.
+        rough = rough.with_options(refine=policy.FIRST_SWEEPS, alpha=options.alpha or None)
+    first = fit(rough.with_options(refine=0) if is_given else rough)
     factors = first.refined.factors
     for term in posed.terms:
         term.begin_at(term.part(factors), max(posed.eps, posed.data_eps))
     start = replace(first.start, factors=factors, needs_search=False, negligible_gain=0.0)
     start = replace(start, deviance=posed.sq_norm, alpha=None)
+    start = replace(start, held_out=None) if posed.has_own_ridges else start
     return replace(job, posed=replace(posed)).with_options(start=start, given=None, n_init=1)
