@@ -44,8 +44,9 @@ def score_errors(
     Returns
     -------
     errors : ndarray of shape (n_samples, rank)
-        In the units of the scores. An error is infinite where the observed entries cannot give
-        the score at all. Non-negative scores near zero are more precise than this says.
+        In the units of the scores. Where the entries cannot give a score at all, its error is the
+        spread of the training samples, or infinite for a model that keeps none, as with
+        ``alpha=0.0``. Non-negative scores near zero are more precise than this says.
 
     See Also
     --------
@@ -74,8 +75,12 @@ def score_errors(
     ]
     if fits.model.parts[0].profiles:
         return fits.unit * np.sqrt(_with_profiles(fits, model, *noises[0]))
-    information = np.sum([block.information for block in fits.blocks], axis=0)
+    information = fits.information
     spread = sum(b.information * own[:, None, None] for b, (own, _) in zip(fits.blocks, noises))
+    if fits.hole_grams is not None:
+        counts = [block.n_observed.sum() for block in fits.blocks]
+        spread = _with_filled_holes(fits, spread, np.average([n for _, n in noises], 0, counts))
+        information = information + fits.hole_grams
     if getattr(model, "features", "scores") == "orthonormal":  # Mixing hardly changes these.
         variances = _variances(information, spread, gram_root(fits.model.gram, fits.model.eps))
     else:
@@ -105,6 +110,17 @@ def _noise(fits: SampleFits, at: int) -> tuple[Array, float]:
         scatter, freedom = scatter / usual, freedom * expected / usual / np.maximum(counts, 1)
     pooled = (weights @ scatter) / ((weights @ freedom) or np.nan)
     return (scatter + POOLED_RESIDUALS * pooled) / (freedom + POOLED_RESIDUALS), pooled
+
+
+def _with_filled_holes(fits: SampleFits, spread: Array, noise: float) -> Array:
+    """Add to the `spread` of each sample's slope that of its holes, which a prior has filled.
+
+    The filling passes on the noise of the entries, and misses what they do not show of the scores.
+    """
+    assert fits.model.prior is not None
+    filling, both = fits.filling, np.eye(fits.model.rank) + fits.filling
+    missed = filling @ fits.model.prior.precision @ filling.conj().swapaxes(1, 2)
+    return both @ spread @ both.conj().swapaxes(1, 2) + noise * missed
 
 
 def _variances(information: Array, spread: Array, to_features: Array) -> Array:
@@ -144,7 +160,13 @@ def _observed_share(fits: SampleFits, block: BlockFit) -> float:
 
 
 def _weighted_training_scores(fits: SampleFits) -> Array:
-    return fits.training_scores * (np.sqrt(fits.weights)[:, None] if fits.are_training else 1)
+    """Scale the training scores by their samples' weights, and by how well a component is seen."""
+    if not fits.are_training:
+        return fits.training_scores
+    seen = np.average(fits.information.diagonal(0, 1, 2).real, 0, fits.weights)
+    whole = fits.model.gram.diagonal().real
+    shares = seen / (whole + TINY) * whole.sum() / (seen.sum() + TINY)
+    return fits.training_scores * np.sqrt(fits.weights[:, None] * shares)
 
 
 def _with_profiles(fits: SampleFits, given: Any, noise: Array, pooled: float) -> Array:

@@ -105,6 +105,8 @@ class SampleFits:
         With the user's `sample_weights`, which nothing here has applied.
     scores : ndarray of shape (n_samples, rank)
         What `transform` gives, divided by `unit`, so that no square overflows.
+    hole_grams : ndarray of shape (n_samples, rank, rank), or None
+        If the model's prior has filled any holes: what those would add to the `information`.
     """
 
     model: Model
@@ -112,6 +114,19 @@ class SampleFits:
     blocks: list[BlockFit]
     scores: Array
     unit: float
+    hole_grams: Array | None = None
+
+    @property
+    def information(self) -> Array:
+        """That of all blocks together."""
+        return np.sum([block.information for block in self.blocks], axis=0)
+
+    @cached
+    def filling(self) -> Array:
+        """What takes the slope of the loss on a sample's entries to that on its filled holes."""
+        assert self.hole_grams is not None
+        assert self.model.prior is not None
+        return self.hole_grams @ pseudo_inverses(self.information + self.model.prior.precision)
 
     @property
     def weights(self) -> Array:
@@ -154,9 +169,12 @@ class SampleFits:
         """How many of a sample's own parameters each block fits: (n_samples, n_blocks)."""
         rank = self.model.rank
         shares = np.full((len(self.scores), 1), float(rank))
-        if len(self.blocks) > 1:
+        if len(self.blocks) > 1 or self.hole_grams is not None:
             each = np.array([block.information for block in self.blocks])
-            inverse = np.linalg.pinv(each.sum(axis=0), 1e-12, hermitian=True)
+            holes = 0 if self.hole_grams is None else self.hole_grams
+            inverse = pseudo_inverses(self.information + holes)
+            if self.hole_grams is not None:
+                inverse = inverse + inverse @ self.filling
             shares = np.einsum("birs,isr->ib", each, inverse).real
         for at, block in enumerate(self.blocks):
             if block.part.profiles:  # They are free but for their Gram matrix.
@@ -221,7 +239,17 @@ def fit_opened(model: Model, opened: Samples) -> SampleFits:
         )
         blocks.append(fit.with_scores(scores))
     samples = replace(samples, sample_weights=opened.sample_weights)
-    return SampleFits(model, samples, blocks, scores, unit)
+    if model.prior is None or (holes := fitted.hole_grams) is None:
+        return SampleFits(model, samples, blocks, scores, unit)
+    # The equations of one tensor have been divided by the mean weight of its entries.
+    holes = holes * (blocks[0].term.data.tensor.weight_unit if len(blocks) == 1 else 1.0)
+    holes = np.broadcast_to(holes, (*scores.shape, model.rank))
+    return SampleFits(model, samples, blocks, scores, unit, holes)
+
+
+def pseudo_inverses(grams: Array) -> Array:
+    """Invert each of some Hermitian matrices, in the directions that are more than rounding."""
+    return np.linalg.pinv(grams, 1e-12, hermitian=True)
 
 
 def as_fitted(fits: SampleFits, given: Any) -> SampleFits:

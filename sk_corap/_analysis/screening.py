@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.matrices import times_gram
 from .._labels.outputs import labels_extra
 from .._models import Part
+from .._scoring.prior import prior_of_scores
 from .._typing import Array
 from .._warnings import listed
 from .limits import upper_limit
-from .samples import SampleFits
+from .loudness import Levels, mean_levels
+from .samples import SampleFits, pseudo_inverses
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,6 +71,8 @@ class Statistics:
     ----------
     residuals, n_observed, n_parameters : ndarray of shape (n_samples, n_parts)
         Each sample's weighted loss, its entries, and how many of its own parameters they fit.
+    loudness : ndarray of shape (2, n_samples, n_parts)
+        The mean level of the noise in each sample's entries, and the mean square of that.
     n_loadings : ndarray of shape (n_parts,)
         The free loadings of one component.
     weights : ndarray of shape (n_samples,)
@@ -78,20 +83,23 @@ class Statistics:
     residuals: Array
     n_observed: Array
     n_parameters: Array
+    loudness: Array
     n_loadings: Array
     weights: Array
     are_training: bool
     index: Any
 
     @classmethod
-    def of(cls, fits: SampleFits) -> "Statistics":
-        """Read the samples' residuals."""
-        losses = [fits.in_units_of_data(b, b.sums(b.measures.loss)) for b in fits.blocks]
+    def of(cls, fits: SampleFits, levels: Levels) -> "Statistics":
+        """Read the samples' residuals, given the `levels` of the noise in the reference."""
+        loudness = np.stack([mean_levels(block, levels) for block in fits.blocks], axis=1)
+        losses = np.maximum([block.sums(block.measures.loss) for block in fits.blocks], 0)
         return cls(
-            fits.scores * fits.unit,
-            fits.by_part(np.maximum(losses, 0)),
+            _tamed_scores(fits, losses) * fits.unit,
+            fits.by_part(map(fits.in_units_of_data, fits.blocks, losses)),
             fits.by_part([block.n_observed for block in fits.blocks]),
             fits.by_part(fits.n_parameters.T),
+            np.array([*map(fits.by_part, loudness)]),
             n_loadings(fits.model.parts),
             fits.weights,
             fits.are_training,
@@ -101,6 +109,25 @@ class Statistics:
     def leverage(self, scores: Array) -> Array:
         """Return the leverage of any scores, against these samples'."""
         return hat(scores, self.scores * np.sqrt(self.weights)[:, None])
+
+
+def _tamed_scores(fits: SampleFits, losses: Array) -> Array:
+    """Return expected scores for incomplete samples, even if the model gives least squares.
+
+    Those go wild where holes hide a component, and their leverage would raise a false alarm.
+    """
+    model, blocks, scores = fits.model, fits.blocks, fits.scores
+    is_plain = all(b.measures.family.is_quadratic and b.block.entry_weights is None for b in blocks)
+    is_whole = len(blocks) == len(model.parts) and all(b.term.is_complete for b in blocks)
+    if model.prior is not None or model.parts[0].profiles or is_whole or not is_plain:
+        return scores
+    freedom = np.maximum(sum(block.n_observed for block in blocks) - model.rank, 0).sum()
+    noise = sum(block.scale**2 * own.sum() for block, own in zip(blocks, losses)) / max(freedom, 1)
+    prior = prior_of_scores(fits.training_scores, np.ones(len(fits.training_scores)), noise)
+    grams = fits.information
+    pulls = (prior.mean - scores) @ prior.precision
+    steps = times_gram(pulls, pseudo_inverses(grams + prior.precision))
+    return scores + times_gram(steps, model.gram - grams) @ pseudo_inverses(model.gram)
 
 
 def screen(given: Statistics, known: Statistics, confidence: float) -> Screening:
@@ -116,8 +143,9 @@ def screen(given: Statistics, known: Statistics, confidence: float) -> Screening
 
     ours = degrees_of_freedom(known, known, np.where(known.weights > 0, rest - 1, own))
     theirs = ours if same else degrees_of_freedom(given, known, leverage)
-    levels = _noise_levels(known, ours)
-    (our_size, our_freedom), (size, freedom) = _pooled(ours, levels), _pooled(theirs, levels)
+    levels = _noise_levels(known, ours * known.loudness[0])
+    our_size, our_freedom = _pooled(ours * known.loudness, levels)
+    size, freedom = _pooled(theirs * given.loudness, levels)
     mean_squares = known.residuals.sum(axis=1) / our_size
     limits = size * upper_limit(mean_squares, known.weights, risk, our_freedom, freedom)
     # What is fitted to single precision has no residual worth a flag.
@@ -164,14 +192,15 @@ def _noise_levels(known: Statistics, freedom: Array) -> Array:
     return levels / levels.max() if 0 < levels.max() < np.inf else np.ones(len(levels))
 
 
-def _pooled(freedom: Array, levels: Array) -> tuple[Array, Array]:
+def _pooled(moments: Array, levels: Array) -> tuple[Array, Array]:
     """Return each sample's expected residual and its degrees of freedom, by Satterthwaite's rule.
 
-    Both are NaN where nothing is left to go by.
+    The `moments` are the degrees of freedom times the `loudness`. Both results are NaN where
+    nothing is left to go by.
     """
-    size = freedom @ levels
+    size = moments[0] @ levels
     size = np.where(size > 0, size, np.nan)
-    return size, size**2 / (freedom @ levels**2)
+    return size, size**2 / (moments[1] @ levels**2)
 
 
 def hat(scores: Array, known: Array) -> Array:

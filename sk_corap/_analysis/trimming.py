@@ -14,6 +14,7 @@ from .._algebra.matrices import TINY
 from .._typing import Array
 from .._warnings import warn
 from .limits import check_confidence
+from .loudness import slice_levels
 from .models import is_estimator, known_factors
 from .refitting import Refitter, quietly
 from .samples import SampleFits, fit_opened, fit_samples
@@ -107,10 +108,13 @@ class ToScreen:
 
     def screened(self, fits: SampleFits, model: Any, confidence: float) -> Screening:
         """Screen the samples against the reference or, if there is none, against themselves."""
-        given = known = Statistics.of(fits)
+        others = fits
         if self.reference is not None:
             weights = self.sample_weight, self._reference_weights(fits)
-            known = Statistics.of(fit_samples(self.reference, model, *weights))
+            others = fit_samples(self.reference, model, *weights)
+        levels = slice_levels(others, fits)
+        given = Statistics.of(fits, levels)
+        known = given if others is fits else Statistics.of(others, levels)
         plain = screen(given, known, confidence)
         can_refit = is_estimator(model) and 0 not in known_factors(model, fits.samples)
         n_trusted = ceil(TRUSTED_SHARE * (count := np.count_nonzero(known.weights)))
@@ -151,7 +155,9 @@ class _Trial:
     def of(cls, refitter: Refitter, kept: Array) -> "_Trial":
         # The outliers may have given the full model a component, so that is no start.
         model = refitter.afresh(np.flatnonzero(kept), seed=0)
-        found = Statistics.of(fit_opened(model, refitter.opened_for(model)))
+        fits = fit_opened(model, refitter.opened_for(model))
+        only_kept = replace(fits.samples, sample_weights=fits.weights * kept)
+        found = Statistics.of(fits, slice_levels(replace(fits, samples=only_kept)))
         return cls(kept, replace(found, are_training=False))
 
     def trimmed_squares(self) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _policy as policy
 from .._labels.matching import find, plain
 from .._labels.reading import axes_of
 from .._typing import Array
@@ -13,7 +14,6 @@ from .._warnings import as_text, listed
 MOST_COLOURS = 10  # Matplotlib's default colours repeat after this
 ALARM = "firebrick"
 _ROW_FILL = 0.8  # the share of its row that a component takes
-_LEAST_STABILITY = 0.9
 
 
 def panels(
@@ -71,7 +71,7 @@ def in_row(panel: Any, row: int, low: float, high: float, height: float = 1.0) -
 
 def unstable(model: Any) -> Array:
     """Return the components that another attempt at the fit did not find again."""
-    return np.flatnonzero(np.asarray(getattr(model, "stability_", ())) < _LEAST_STABILITY)
+    return np.flatnonzero(np.asarray(getattr(model, "stability_", ())) < policy.SIMILAR)
 
 
 def component_names(model: Any, chosen: Array, joint: str) -> list[str]:

@@ -73,7 +73,7 @@ def plot_outliers(
     if reference is not None or fits.are_training:
         screening = given.screened(fits, model, confidence)
     x = screening.leverage if screening else hat(fits.scores, fits.training_scores)
-    y = screening.residual if screening else Statistics.of(fits).residuals.sum(axis=1)
+    y = screening.residual if screening else Statistics.of(fits, {}).residuals.sum(axis=1)
 
     (panel,) = panels(ax, 1, [4.5], 4.4)
     if condition:
