@@ -75,12 +75,10 @@ def score_errors(
     ]
     if fits.model.parts[0].profiles:
         return fits.unit * np.sqrt(_with_profiles(fits, model, *noises[0]))
-    information = fits.information
+    information = fits.firmness
     spread = sum(b.information * own[:, None, None] for b, (own, _) in zip(fits.blocks, noises))
-    if fits.hole_grams is not None:
-        counts = [block.n_observed.sum() for block in fits.blocks]
-        spread = _with_filled_holes(fits, spread, np.average([n for _, n in noises], 0, counts))
-        information = information + fits.hole_grams
+    counts = [block.n_observed.sum() for block in fits.blocks]
+    spread = _with_prior(fits, spread, np.average([pooled for _, pooled in noises], 0, counts))
     if getattr(model, "features", "scores") == "orthonormal":  # Mixing hardly changes these.
         variances = _variances(information, spread, gram_root(fits.model.gram, fits.model.eps))
     else:
@@ -112,15 +110,20 @@ def _noise(fits: SampleFits, at: int) -> tuple[Array, float]:
     return (scatter + POOLED_RESIDUALS * pooled) / (freedom + POOLED_RESIDUALS), pooled
 
 
-def _with_filled_holes(fits: SampleFits, spread: Array, noise: float) -> Array:
-    """Add to the `spread` of each sample's slope that of its holes, which a prior has filled.
+def _with_prior(fits: SampleFits, spread: Array, noise: float) -> Array:
+    """Add what a prior brings to the `spread` of each sample's slope.
 
-    The filling passes on the noise of the entries, and misses what they do not show of the scores.
+    Filled holes pass on the noise of the entries, and miss what those do not show of the scores.
     """
-    assert fits.model.prior is not None
+    if (prior := fits.model.prior) is None:
+        return spread
+    missed = prior.precision * ((prior.noise / fits.unit) ** 2 or noise)
+    if fits.hole_grams is None:
+        return spread if fits.ridges is None else spread + missed
     filling, both = fits.filling, np.eye(fits.model.rank) + fits.filling
-    missed = filling @ fits.model.prior.precision @ filling.conj().swapaxes(1, 2)
-    return both @ spread @ both.conj().swapaxes(1, 2) + noise * missed
+    return both @ spread @ both.conj().swapaxes(1, 2) + filling @ missed @ filling.conj().swapaxes(
+        1, 2
+    )
 
 
 def _variances(information: Array, spread: Array, to_features: Array) -> Array:

@@ -107,6 +107,8 @@ class SampleFits:
         What `transform` gives, divided by `unit`, so that no square overflows.
     hole_grams : ndarray of shape (n_samples, rank, rank), or None
         If the model's prior has filled any holes: what those would add to the `information`.
+    ridges : ndarray of shape (rank, rank), or None
+        If that prior holds for complete samples too: what it adds instead.
     """
 
     model: Model
@@ -115,11 +117,18 @@ class SampleFits:
     scores: Array
     unit: float
     hole_grams: Array | None = None
+    ridges: Array | None = None
 
     @property
     def information(self) -> Array:
         """That of all blocks together."""
         return np.sum([block.information for block in self.blocks], axis=0)
+
+    @property
+    def firmness(self) -> Array:
+        """The matrices of the equations that have given the scores."""
+        added = (each for each in (self.hole_grams, self.ridges) if each is not None)
+        return sum(added, self.information)
 
     @cached
     def filling(self) -> Array:
@@ -169,10 +178,9 @@ class SampleFits:
         """How many of a sample's own parameters each block fits: (n_samples, n_blocks)."""
         rank = self.model.rank
         shares = np.full((len(self.scores), 1), float(rank))
-        if len(self.blocks) > 1 or self.hole_grams is not None:
+        if len(self.blocks) > 1 or self.hole_grams is not None or self.ridges is not None:
             each = np.array([block.information for block in self.blocks])
-            holes = 0 if self.hole_grams is None else self.hole_grams
-            inverse = pseudo_inverses(self.information + holes)
+            inverse = pseudo_inverses(self.firmness)
             if self.hole_grams is not None:
                 inverse = inverse + inverse @ self.filling
             shares = np.einsum("birs,isr->ib", each, inverse).real
@@ -239,6 +247,8 @@ def fit_opened(model: Model, opened: Samples) -> SampleFits:
         )
         blocks.append(fit.with_scores(scores))
     samples = replace(samples, sample_weights=opened.sample_weights)
+    if model.prior is not None and fitted.problem.has_own_ridges:
+        return SampleFits(model, samples, blocks, scores, unit, ridges=model.prior.precision)
     if model.prior is None or (holes := fitted.hole_grams) is None:
         return SampleFits(model, samples, blocks, scores, unit)
     # The equations of one tensor have been divided by the mean weight of its entries.

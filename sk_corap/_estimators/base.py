@@ -46,7 +46,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
     verbose: int
     features: str = "scores"
     #: The mean and the precision of the scores, if incomplete samples get their expected ones.
-    _prior: list[Array] | None = None
+    _prior: list[Any] | None = None
     mode_names_: Any
     mode_coords_: Any
     _weights_called = "entry_weight"
@@ -207,7 +207,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             if samples.kept is not None:
                 model, result, unit = self._rescored(model, given, result)
             self._store(model, given, result, unit)
-        self._prior = model.prior and list(model.prior[:2])
+        self._prior = model.prior and list(model.prior[:3])
         self.__dict__.pop("_weighted_blocks", None)
         if weighted := [block.name for block in given.blocks if block.entry_weights is not None]:
             self._weighted_blocks = weighted

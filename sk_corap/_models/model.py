@@ -179,8 +179,9 @@ class Model:
                 if not tensor.source.is_lazy:
                     check_scores_size(samples.count, samples.dtype, self.rank)
                 arguments = parts[0].family, loadings[0], self.penalties.get(0, FREE), labels
+                prior = self.prior and self.prior._replace(unseen=self._unseen(samples))
                 if (
-                    scores := streamed_scores(tensor, *arguments, samples.dtype, self.prior)
+                    scores := streamed_scores(tensor, *arguments, samples.dtype, prior)
                 ) is not None:
                     return scores
             fitted, unit = self._fitted(samples, parts, loadings)
@@ -253,11 +254,22 @@ class Model:
         unit = unit._replace(slices=slices)
         fitted = fit_samples(replace(problem, penalties=self.penalties), factors, known)
         if self.prior is not None:
-            names = {part.name for part in parts}
-            unseen = replace(self, parts=[p for p in self.parts if p.name not in names]).gram
             mean, precision = unit.from_user(self.prior.mean), self.prior.precision
-            fitted.prior = ScorePrior(mean, precision / _weight_unit(problem), unseen)
+            precision = precision / _weight_unit(problem)
+            fitted.prior = ScorePrior(mean, precision, unseen=self._unseen(samples))
         return fitted, unit
+
+    def _unseen(self, samples: Samples) -> Array | float:
+        """Return the Gram matrix of the blocks, and of the labels, that all these samples lack."""
+        by_name = {part.name: part for part in self.parts}
+        seen = [
+            replace(by_name[block.name], units=[np.empty(0), *block.loadings])
+            for block in samples.blocks
+        ]
+        ours, theirs = (
+            sum(len(u) for p in each for u in p.units[1:]) for each in (self.parts, seen)
+        )
+        return 0.0 if ours == theirs else self.gram - replace(self, parts=seen).gram
 
 
 def _published_prior(fitted: SampleFit, model: Model, unit: Unit) -> ScorePrior | None:
@@ -269,7 +281,9 @@ def _published_prior(fitted: SampleFit, model: Model, unit: Unit) -> ScorePrior 
     ratios = np.where(ratios == 0, 1, ratios)
     precision = fitted.prior.precision / np.outer(ratios, ratios.conj())
     mean = unit.to_user(fitted.prior.mean * ratios, ratios.dtype)
-    return ScorePrior(mean, precision * _weight_unit(fitted.problem))
+    weight = _weight_unit(fitted.problem)
+    noise = unit.to_user(np.array(fitted.prior.noise * weight**0.5), np.dtype(float))
+    return ScorePrior(mean, precision * weight, float(noise))
 
 
 def _weight_unit(problem: Problem) -> float:

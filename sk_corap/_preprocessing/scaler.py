@@ -22,7 +22,6 @@ from .._labels.matching import plain
 from .._labels.naming import Labels
 from .._labels.outputs import labels_extra
 from .._models.samples import in_block
-from .._refusals import refuse_conflicts
 from .._sources.decoding import working_dtype
 from .._sources.entrywise import blanked
 from .._sources.moments import Moments
@@ -30,7 +29,7 @@ from .._storage import Versioned
 from .._typing import Array, Shape
 from . import ragged
 from .containers import changed, holds_blocks, with_blocks, with_labels_of
-from .statistics import CENTRING, measure
+from .statistics import measure, refuse_centring
 
 
 class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
@@ -319,7 +318,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
 
     def _changed(self, X: Any, function: Any, operands: list[Array]) -> Any:
         if self.mean_.any():
-            refuse_conflicts(CENTRING, open_array(X))
+            refuse_centring(open_array(X))
         return changed(X, function, operands)
 
     def _checked(self, X: Any, names: bool) -> tuple[Any, Shape]:

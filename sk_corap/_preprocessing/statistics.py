@@ -17,14 +17,24 @@ from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads
 from .._sources.weights import Weights
 from .._typing import Array
+from .._validation import WrongType
 
 CENTRING = Declared("center=True", (Need.EVERY_ENTRY,))
+
+
+def refuse_centring(tensor: Tensor) -> None:
+    """Refuse a tensor that cannot be centred. Callers may catch that as a TypeError too."""
+    try:
+        refuse_conflicts(CENTRING, tensor)
+    except ValueError as error:
+        raise WrongType(*error.args) from None
 
 
 def measure(block: Block, sample_weights: Array | None, mode: int | None, center: bool) -> Moments:
     """Measure the slices of `mode`, or the whole block as one slice."""
     tensor, weights = block.tensor, block.entry_weights
-    refuse_conflicts(tensor, *[CENTRING] * center)
+    if center:
+        refuse_centring(tensor)
     tensor = tensor if weights is None else tensor.with_weights(weights)
     with borrowed_threads():
         if not tensor.can_be_sketched:

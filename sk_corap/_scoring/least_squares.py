@@ -189,9 +189,8 @@ class SampleFit:
             for each in self._equations
         ]
         if self.prior is not None:
-            result.prior = ScorePrior(
-                self.prior.mean[order], self.prior.precision[np.ix_(order, order)]
-            )
+            precision = self.prior.precision[np.ix_(order, order)]
+            result.prior = self.prior._replace(mean=self.prior.mean[order], precision=precision)
         vars(result).pop("hole_grams", None)
         result.order = self.order[order]
         return result

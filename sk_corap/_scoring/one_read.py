@@ -77,11 +77,12 @@ class _Finish:
             def best(pull: Pull) -> Array:
                 return self._penalty.solve(*even_sized(*pull.added_to(rhs, grams)), cutoff)
 
-            if self._prior is None or "holes" not in sums:
+            if self._prior is None or not ("holes" in sums or np.any(self._prior.unseen)):
                 scores = self._penalty.solve(rhs, grams, cutoff)
             else:
                 prior = Pull(self._prior.mean, self._prior.precision)
-                scores = expected_scores(best, prior, unpack_grams(sums["holes"], rhs.shape[1]))
+                holes = unpack_grams(sums["holes"], rhs.shape[1]) if "holes" in sums else 0
+                scores = expected_scores(best, prior, np.add(holes, self._prior.unseen))
             return in_units_of_data(scores, 0, self._dtype)
 
 

@@ -45,12 +45,15 @@ class ScorePrior(NamedTuple):
         The mean scores.
     precision : ndarray of shape (rank, rank)
         The inverse of their covariance, times the variance of the noise.
+    noise : float
+        The standard deviation of that noise, or 0 if it is not known.
     unseen : ndarray of shape (rank, rank), or 0
-        The Gram matrix of any blocks that all the samples at hand lack.
+        The Gram matrix of any blocks or slices that all the samples at hand lack.
     """
 
     mean: Array
     precision: Array
+    noise: float = 0.0
     unseen: Array | float = 0.0
 
 
@@ -118,4 +121,4 @@ def _prior(mean: Array, covariance: Array, noise: float) -> ScorePrior:
     sizes = covariance.diagonal().real ** 0.5
     scaling = np.outer(*[np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)] * 2)
     inverse = np.linalg.inv(covariance * scaling + np.diag(sizes == 0))
-    return ScorePrior(mean, noise * inverse * scaling)
+    return ScorePrior(mean, noise * inverse * scaling, float(noise) ** 0.5)

@@ -53,7 +53,7 @@ def test_the_variances_are_those_of_the_whole_jacobian(shape, dtype, rng):
 def test_with_known_loadings_they_are_those_of_a_regression(features):
     X, truth = low_rank((9, 7, 6), 2, noise=0.2)
     fixed = {"init": truth, "constraints": {1: "fixed", 2: "fixed"}}
-    model = CoRAPCPD(2, features=features, **fixed).fit(X[1:])
+    model = CoRAPCPD(2, features=features, alpha=0.0, **fixed).fit(X[1:])
     new = punch(X[:1], 0.5)
     seen = ~np.isnan(new.ravel())
     basis = model.inverse_transform(np.eye(2)).reshape(2, -1).T[seen]
@@ -75,4 +75,5 @@ def test_absent_labels_count_as_holes():
     X = xr.DataArray(low_rank((9, 7, 6), 2, noise=0.2)[0], dims=["run", "nm", "dye"])
     X = X.assign_coords(nm=np.arange(7))
     model, new = CoRAPCPD(2, random_state=0).fit(X), X[:2]
+    assert_allclose(model.transform(new[:, :3]), model.transform(new.where(new.nm < 3)))
     assert_allclose(score_errors(new[:, :3], model), score_errors(new.where(new.nm < 3), model))

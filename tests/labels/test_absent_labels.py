@@ -88,7 +88,7 @@ def test_absent_labels_are_zeros_in_sparse_data(model, form):
 
 
 def test_the_scores_are_those_of_least_squares_on_the_slices_that_are_there():
-    model = CoRAPCPD(2, refine=5, random_state=0).fit(A)
+    model = CoRAPCPD(2, refine=5, alpha=0.0, random_state=0).fit(A)
     expected, residuals = np.linalg.lstsq(model.components_[:, KEPT].T, X[:, KEPT].T)[:2]
     with warns_of_absent():
         assert_allclose(model.transform(PART), expected.T)
@@ -262,7 +262,7 @@ def test_sparse_samples_come_in_any_collection(model, kind, collect):
     assert_allclose(model.transform(samples), model.transform(X), 1e-6)
     ours, theirs = (clone(model).set_params(refine=1).fit(x) for x in (samples, sparse.COO(X)))
     assert_array_equal(ours.factors_[1], theirs.factors_[1])
-    with pytest.raises(TypeError, match="Sparse input is not supported in this step"):
+    with pytest.raises(TypeError, match="center=True cannot be combined with a sparse X"):
         MultiwayScaler().fit(samples)
 
 
