@@ -4,6 +4,7 @@ LAPACK is called directly: a fit makes thousands of these calls, on matrices so 
 checks in `numpy.linalg` cost more than the arithmetic.
 """
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -108,6 +109,11 @@ def diagonal_of(matrices: Array) -> Array:
 
 def solve_min_norm(rhs: Array, gram: Array, cutoff: float) -> Array:
     """Solve ``x @ gram = rhs`` with least norm, treating eigenvalues under `cutoff` as zero."""
+    if gram.ndim == 3 and len(gram) > 1000:  # Most such stacks need no eigenvalues, which are dear.
+        with suppress(np.linalg.LinAlgError):
+            least = max(cutoff, 1e-9 * diagonal_of(gram).real.max())
+            np.linalg.cholesky(gram - least * np.eye(gram.shape[1]))
+            return _solve_rows(rhs, gram, np.zeros(gram.shape[1]))
     values, vectors = np.linalg.eigh(gram)
     inverse = (values > cutoff) / np.maximum(values, max(cutoff, TINY))
     # In two steps: the rounding errors of a formed inverse would reach the strong directions too.
@@ -116,7 +122,12 @@ def solve_min_norm(rhs: Array, gram: Array, cutoff: float) -> Array:
 
 def times_gram(rows: Array, gram: Array) -> Array:
     """Multiply each row by `gram`, or by its own matrix if `gram` has an axis more."""
-    return rows @ gram if gram.ndim <= rows.ndim else np.einsum("...r,...rs->...s", rows, gram)
+    if gram.ndim <= rows.ndim:
+        return rows @ gram
+    is_stack = rows.ndim == 2 and rows.shape == gram.shape[:-1] and gram.flags.c_contiguous
+    if is_stack and rows.dtype == gram.dtype == float and (kernel := compiled_rows()):
+        return kernel.times_grams(np.ascontiguousarray(rows), gram)
+    return np.einsum("...r,...rs->...s", rows, gram)
 
 
 def column_norms(matrix: Array) -> Array:

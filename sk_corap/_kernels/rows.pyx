@@ -1,8 +1,8 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Normal equations that differ from row to row: sum them over listed entries, and solve them.
 
-These functions check shapes. `sum_equations` trusts the numbers in its lists, which
-`_sparse/slices.py` makes from coordinates that it has checked.
+This module also gives a model's values at such entries. Its functions check shapes. But
+`sum_equations` trusts its lists, which `_sparse/slices.py` makes from checked coordinates.
 """
 
 from libc.math cimport fabs
@@ -109,6 +109,43 @@ def place_by(const number[::1] keys, const int64_t[::1] starts, const item[:] it
                     raise ValueError("The starts do not count the keys.")
             out[places[key]] = items[entry]
             places[key] += 1
+
+
+def times_grams(const double[:, ::1] rows, const double[:, :, ::1] grams):
+    """Multiply each row by its own matrix."""
+    cdef Py_ssize_t n_rows = rows.shape[0], width = grams.shape[2], row, r, s
+    if (grams.shape[0], grams.shape[1]) != (n_rows, rows.shape[1]):
+        raise ValueError("There must be one matrix for each row.")
+    result = np.zeros((n_rows, width))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for row in range(n_rows):
+            for r in range(rows.shape[1]):
+                for s in range(width):
+                    out[row, s] += rows[row, r] * grams[row, r, s]
+    return result
+
+
+def model_values(const double[:, ::1] stack, const Py_ssize_t[:, ::1] places, double[::1] out):
+    """Write for each column of `places` the sum of the product of those rows of `stack`."""
+    cdef Py_ssize_t rank = stack.shape[1], last = places.shape[0] - 1, entry, mode, r
+    cdef double[::1] product = np.empty(rank)
+    cdef double total
+    if last < 1 or places.shape[1] != out.shape[0]:
+        raise ValueError("There must be two modes or more, and one value for each entry.")
+    if out.shape[0] and not 0 <= np.min(places) <= np.max(places) < stack.shape[0]:
+        raise IndexError("An entry lies outside the factors.")
+    with nogil:
+        for entry in range(out.shape[0]):
+            for r in range(rank):
+                product[r] = stack[places[0, entry], r]
+            for mode in range(1, last):
+                for r in range(rank):
+                    product[r] *= stack[places[mode, entry], r]
+            total = 0
+            for r in range(rank):
+                total += product[r] * stack[places[last, entry], r]
+            out[entry] = total
 
 
 def solve_rows(const double[:, ::1] rhs, const double[:, :, ::1] grams, const double[::1] shift):

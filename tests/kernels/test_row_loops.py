@@ -5,7 +5,8 @@ import pytest
 from tensorly.tenalg import khatri_rao
 from threadpoolctl import threadpool_limits
 
-from sk_corap._algebra.matrices import solve_damped
+from sk_corap._algebra.entries import values_at
+from sk_corap._algebra.matrices import solve_damped, solve_min_norm
 from sk_corap._kernels import interrupts, poisson, rows
 from sk_corap._sparse import slices
 from sk_corap._sparse.slices import Slices
@@ -80,3 +81,22 @@ def test_logarithms_of_runs_of_equal_counts(size):
     counts = np.repeat(rng.choice([1, 1, 1, 2, 2.5, 300], 300), rng.integers(1, 40, 300))
     rates = size * rng.lognormal(size=len(counts))
     assert poisson.sum_logs(counts, rates) == pytest.approx(counts @ np.log(rates), rel=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (9, 8, 7, 6)])
+def test_a_models_values_at_many_entries(shape):
+    rng = np.random.default_rng(0)
+    factors = [rng.normal(size=(length, 5)) for length in shape]
+    coords = [rng.integers(length, size=40_000, dtype=np.uint32) for length in shape]
+    wanted = np.prod([f[along] for f, along in zip(factors, coords)], axis=0).sum(axis=1)
+    np.testing.assert_allclose(values_at(factors, coords), wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize("has_singular_row", [False, True])
+def test_many_rows_get_their_solutions_of_least_norm(has_singular_row):
+    rng = np.random.default_rng(0)
+    designs, targets = rng.normal(size=(1200, 9, 3)), rng.normal(size=(1200, 9, 1))
+    designs[5, 1:] *= not has_singular_row
+    rhs, grams = (targets * designs).sum(axis=1), designs.swapaxes(1, 2) @ designs
+    wanted = (np.linalg.pinv(designs) @ targets)[..., 0]
+    np.testing.assert_allclose(solve_min_norm(rhs, grams, 1e-12), wanted, atol=1e-9)
