@@ -227,7 +227,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         with twin._draft() as draft:
             draft._store(Model.of(result, samples, unit, scales), samples, result, unit)
             draft.explained_variance_ratio_ = result.samples.shares
-        return vars(twin)
+        return twin.__dict__
 
     def _rescored(self, model: Model, given: Samples, result: Result) -> tuple[Model, Result, Unit]:
         """Give a model of weighted samples the scores of all of them, in their own units."""
