@@ -28,6 +28,15 @@ class ProfileChecks(Checks):
                 "fit about as well. Use more samples, or nonnegative=True.",
                 UndeterminedWarning,
             )
+        own, joint = result.samples.deviances[0], result.fit.refined.deviance
+        if not problem.penalty(1).by_row and own > 1.2 * joint + 1e-6 * problem.sq_norm:
+            warn(
+                f"Fitted one by one, the samples reach a fit of {problem.relative_fit(own):.3f}, "
+                f"and not the {problem.relative_fit(joint):.3f} of the joint fit. Their peaks have "
+                "several possible places, so the scores are doubtful. Cut the samples to a window "
+                "with fewer peaks, or raise the rank.",
+                UndeterminedWarning,
+            )
 
     def warn_if_weak(self, result: Result, judged: Sequence[Judged]) -> bool:
         """Compare the singular values of the stacked model with the largest that noise would give.

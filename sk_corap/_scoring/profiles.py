@@ -4,6 +4,7 @@ The best profiles for given scores, and the best scores for given profiles, are 
 That seldom changes a score's sign, so the scores begin positive and other signs are tried apart.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -231,14 +232,67 @@ def _fitted(
         if batch.penalty.any_sign:
             signs = np.where(rows.sums(profiles * np.abs(profiles)) < 0, -1, 1)
             scores, profiles = scores * signs, profiles * rows.spread(signs)
-        profiles = allowed_profiles(shape, rows, profiles)
-        scores, profiles, unsettled = _settled(replace(batch, shape=shape), scores, profiles)
-        profiles = allowed_profiles(shape, rows, profiles)
-        profiles /= rows.spread(np.sqrt(rows.sums(profiles**2))) + TINY
+        scores, profiles, unsettled = _shaped(replace(batch, shape=shape), scores, profiles)
     elif batch.penalty.any_sign:
         signs = np.where(scores.sum(axis=1, keepdims=True) < 0, -1, 1)
         scores, profiles = scores * signs, profiles * rows.spread(signs)
     return scores, profiles, unsettled
+
+
+def _shaped(batch: _Batch, scores: Array, profiles: Array) -> tuple[Array, Array, Array]:
+    """Go on from free profiles to those of an allowed shape.
+
+    A peak seldom leaves the place where it began. So each sample takes the best of several starts.
+    """
+    rows, shape = batch.rows, cast(Penalty, batch.shape)
+    first = allowed_profiles(shape, rows, profiles)
+    *best, explained = _shaped_from(batch, scores, first)
+    tried = [first, best[1].copy()]
+    for left in () if shape.by_row else _peeled(batch, first * rows.spread(np.abs(scores))):
+        norms = np.sqrt(rows.sums(left**2))
+        start = left / (rows.spread(norms) + TINY)
+        is_new = np.all([rows.sums(start * old).min(axis=1) < 0.9 for old in tried], axis=0)
+        tried.append(start)
+        if not is_new.any():
+            continue
+        own, at = scores if isinstance(batch.penalty, _Held) else norms, rows.spread(is_new)
+        *found, gained = _shaped_from(batch[is_new], own[is_new], start[at])
+        is_better = is_new.copy()
+        is_better[is_new] = gained > explained[is_new]
+        for whole, part, new, better in zip(
+            [*best, explained],
+            [*found, gained],
+            [is_new, at, is_new, is_new],
+            [is_better, rows.spread(is_better), is_better, is_better],
+        ):
+            whole[better] = part[better[new]]
+    return best[0], best[1], best[2]
+
+
+def _shaped_from(batch: _Batch, scores: Array, profiles: Array) -> list[Array]:
+    """Return the scores, the profiles, which samples are not at rest, and what is explained."""
+    rows, (scores, profiles, unsettled) = batch.rows, _settled(batch, scores, profiles)
+    profiles = allowed_profiles(cast(Penalty, batch.shape), rows, profiles)
+    profiles /= rows.spread(np.sqrt(rows.sums(profiles**2))) + TINY
+    left = profiles * rows.spread(scores)
+    slope = batch.products + batch.filled(scores, profiles) - left @ batch.cosines
+    return [scores, profiles, unsettled, rows.sums(left * slope).sum(axis=1)]
+
+
+def _peeled(batch: _Batch, first: Array) -> Iterator[Array]:
+    """Yield scaled profiles of an allowed shape, fitted one at a time and with any Gram matrix.
+
+    They begin at `first`, and then at zero with each component in turn as the first to choose.
+    """
+    rank, shape = first.shape[1], cast(Penalty, batch.shape)
+    kinds = [_of_components(shape, own) for own in np.eye(rank, dtype=bool)]
+    grams = batch.cosines if batch.missing is None else batch.cosines - batch.missing
+    for number in range(rank + 1):
+        left = first * (number == rank)
+        for r in np.tile(np.roll(np.arange(rank), -number), _GLANCE):
+            wanted = left[:, [r]] + (batch.products - times_gram(left, grams))[:, [r]]
+            left[:, [r]] = allowed_profiles(kinds[r], batch.rows, wanted)
+        yield left
 
 
 def _start(batch: _Batch) -> tuple[Array, Array]:

@@ -61,6 +61,12 @@ def test_unimodal_profiles_are_nearer_the_truth_and_bind_new_samples():
     assert not is_unimodal(plain.profiles_[0]).any()
 
 
+def test_real_peaks_are_found_again_when_each_sample_is_scored_alone(real_data):
+    X = real_data("hplc_tea")["X"][:, 60:]
+    model = model_of(3, nonnegative=True, constraints={"profiles": "unimodal"}).fit(X)
+    assert model.relative_fit_ > model.fit_curve_[-1] - 1e-3
+
+
 @pytest.mark.parametrize("bound", [0, 1])
 def test_only_the_chosen_profile_is_unimodal(bound):
     X, amounts, peaks, spectra = runs(noise=0.0)
