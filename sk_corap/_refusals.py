@@ -23,10 +23,6 @@ class Need(Enum):
         "only squared errors can be summed up in this way. Set the outliers that fit finds to NaN, "
         'and use loss="squared"'
     )
-    ZEROS_OR_ARRAY = (
-        "the data must be read as an array. Pass a dense one with NaN in the holes. If the absent "
-        "entries are zeros, use X.fillna(0) in xarray or rebuild X with fill_value=0"
-    )
     WHOLE_FIT = (
         "that is solved by least squares on all the data at once. Use the fit of an estimator "
         "other than PoissonCPD"

@@ -9,9 +9,8 @@ import pytest
 import sparse
 from oracles import dense
 
-from sk_corap import PARAFAC2, CoRAPCPD, NPLSRegressor, PoissonCPD
+from sk_corap import PARAFAC2, BernoulliCPD, CoRAPCPD, PoissonCPD
 from sk_corap._refusals import Need
-from sk_corap.constraints import Unimodal
 from sk_corap.model_selection import cross_validate_entries, select_rank, split_half
 from sk_corap.preprocessing import MultiwayScaler
 
@@ -20,7 +19,6 @@ X, Y = dense(np.ones(2), FACTORS), FACTORS[0][:, 0]
 KNOWN, PARTLY_KNOWN = (
     [FACTORS[0], factor, None] for factor in (FACTORS[1], FACTORS[1] * [1, np.nan])
 )
-LISTED = sparse.COO([[0], [0], [0]], [1.0], (8, 99, 99), fill_value=np.nan)
 
 #: What each side in the table does to a call. Most sides stand for several variants.
 SIDES = {
@@ -42,8 +40,7 @@ SIDES = {
         {"call": lambda model, X: split_half(X, 2, estimator=model)},
     ],
     "`init`": [{"init": KNOWN}],
-    "A rank choice": [{"call": lambda model, X: select_rank(X, [1, 2], estimator=model)}],
-    "A constraint with `components=`": [{"constraints": {1: Unimodal(components=[0])}}],
+    "`BernoulliCPD`": [{"kind": BernoulliCPD, "X": X.mean() < X}],
     '`"smooth"` or `"sparse"`': [{"constraints": {1: name}} for name in ("smooth", "sparse")],
     "`PoissonCPD`": [{"kind": PoissonCPD}],
     "The profiles of `PARAFAC2`": [{"kind": PARAFAC2}],
@@ -54,8 +51,6 @@ SIDES = {
         *({"constraints": {1: name}} for name in ("unimodal", "smooth", "sparse")),
         {"kind": PoissonCPD},
     ],
-    "N-PLS": [{"call": lambda _, X: NPLSRegressor().fit(X, Y)}],
-    "A long list of observed entries": [{"X": LISTED}],
 }
 
 

@@ -28,10 +28,10 @@ from .._models import Model, Part
 from .._npls.components import Components, grow
 from .._npls.linear import Linear, discriminants, in_sample_space, least_squares
 from .._npls.scores import read_scores, warn_if_shrunk
-from .._refusals import Declared, Need, refuse_conflicts
 from .._sources.decoding import in_units_of_data
 from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads
+from .._sparse.listed import ListedTensor
 from .._storage import Versioned
 from .._typing import Array, Shape
 from .._warnings import warn
@@ -39,9 +39,6 @@ from ..exceptions import WeakComponentWarning
 from .inputs import describe_input, open_like, open_tensor
 from .targets import in_order, read_classes, read_numbers
 from .weights import sample_weights
-
-#: The mean sample is taken from every entry that is observed.
-NPLS = Declared("N-PLS", (Need.ZEROS_OR_ARRAY,))
 
 
 class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC):
@@ -163,7 +160,7 @@ class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
             borrowed_threads(),
         ):
             tensor = open_tensor(X, self.sample_shape)
-            dtype = _prepare(tensor)
+            tensor, dtype = _prepared(tensor)
             draft.__dict__.update(describe_input(X, tensor))
             labels = Labels(draft.mode_names_, draft.mode_coords_)
             shares = _shares(sample_weights(sample_weight, tensor.shape[0], labels), tensor)
@@ -185,7 +182,7 @@ class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
                 found.scores.shares[shares > 0], labels.of_samples(np.flatnonzero(shares))
             )
             draft.__dict__.update(draft._attributes(found, targets, shares))
-        return dtype
+        return tensor, dtype
 
     def _attributes(self, found: Components, targets: Array, shares: Array) -> dict[str, Any]:
         """Return all the attributes of a fitted estimator with these components."""
@@ -210,7 +207,7 @@ class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
     def _scores(self, X: Any) -> tuple[Array, np.dtype]:
         """Return the scores in double precision, and the precision of `X`."""
         tensor, labels = self._open_like(X)
-        dtype = _prepare(tensor)
+        tensor, dtype = _prepared(tensor)
         with borrowed_threads():
             scores = read_scores(tensor, self.mean_, self.factors_[1:])
         warn_if_shrunk(scores.shares, labels)
@@ -443,14 +440,14 @@ def _refuse_data(*_: Any) -> NoReturn:
     )
 
 
-def _prepare(tensor: Tensor) -> np.dtype:
-    """Refuse what N-PLS cannot read, and return the precision that the tensor came in."""
+def _prepared(tensor: Tensor) -> tuple[Tensor, np.dtype]:
+    """Return the tensor as N-PLS reads it, and the precision that it came in."""
     if (dtype := tensor.dtype).kind == "c":
         raise ValueError("Complex data not supported: N-PLS needs real numbers.")
-    refuse_conflicts(NPLS, tensor)
+    tensor = tensor.as_array() if isinstance(tensor, ListedTensor) else tensor
     # The mean is taken from the products, which would leave too few digits of single precision.
     tensor.compute_in(np.dtype(float))
-    return dtype
+    return tensor, dtype
 
 
 def _shares(weights: Array | None, tensor: Tensor) -> Array:

@@ -15,7 +15,6 @@ from .._algebra.entries import values_at
 from .._algebra.matrices import double
 from .._caching import cached
 from .._memory import require
-from .._refusals import Need
 from .._sources.decoding import times_power_of_two, working_dtype
 from .._sources.local import MemorySource
 from .._sources.protocol import ALL, Outputs, Source, Task
@@ -52,7 +51,7 @@ class ListedTensor(Tensor):
     """
 
     can_be_sketched = scores_in_one_read = False
-    title, lacks = "a list of the observed entries (fill_value=nan)", (Need.ZEROS_OR_ARRAY,)
+    title = "a list of the observed entries (fill_value=nan)"
     index: Index
     entry_weights: Array | None = None
 

@@ -304,7 +304,7 @@ def test_bad_data_are_named_and_leave_the_model_whole():
         (np.where(corner, np.inf, X), ValueError, r"infinity \(inf\) at position \(1, 1, 1\)"),
         (X * np.nan, ValueError, "Every entry of X is missing"),
         (X + 1j, ValueError, "Complex"),
-        (sparse.COO(one, 1.0, (40, 99, 99), fill_value=np.nan), ValueError, "N-PLS cannot be"),
+        (sparse.COO(one, 1.0, (40, 10**6, 10**6), fill_value=np.nan), TooLargeError, "an array"),
         (sparse.COO(one, 1.0, (40, 10**7, 10**7)), TooLargeError, "coefficients"),
     ]:
         with pytest.raises(error, match=message):
