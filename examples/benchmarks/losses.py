@@ -113,9 +113,9 @@ def _binary(run, case):
     for sweeps in (5, 10, 20, 40, 80, 160):
         model, seconds = _timed(BernoulliCPD(rank, alpha=0, refine=sweeps, random_state=0), given)
         ours = measured(model.cp_tensor_, seconds)
-        if ours["fitted log loss"] <= 1.001 * peer["fitted log loss"]:
+        if ours["fitted log loss"] <= 1.001 * peer["fitted log loss"] or model.n_iter_ < sweeps:
             break
-    yield {"method": f"BernoulliCPD(alpha=0, refine={sweeps})"} | ours
+    yield {"method": f"BernoulliCPD(alpha=0), {model.n_iter_} sweeps"} | ours
 
 
 def _peer(X, hidden, rank):
