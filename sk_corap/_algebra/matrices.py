@@ -109,7 +109,9 @@ def diagonal_of(matrices: Array) -> Array:
 
 def solve_min_norm(rhs: Array, gram: Array, cutoff: float) -> Array:
     """Solve ``x @ gram = rhs`` with least norm, treating eigenvalues under `cutoff` as zero."""
-    if gram.ndim == 3 and gram.size > 10**4:  # Most such stacks need no eigenvalues, which are dear.
+    if (
+        gram.ndim == 3 and gram.size > 10**4
+    ):  # Most such stacks need no eigenvalues, which are dear.
         with suppress(np.linalg.LinAlgError):
             least = max(cutoff, 1e-9 * diagonal_of(gram).real.max())
             np.linalg.cholesky(gram - least * np.eye(gram.shape[1]))

@@ -91,7 +91,17 @@ class Holed(Dense):
         counts = [size / length - np.diff(holes[mode].starts) for mode, length in enumerate(shape)]
         for a, b in pairs:
             links[a, b] = holes.counts(a, b) < size // (shape[a] * shape[b])
-        return Pattern(counts, links, {mode: self._grams(factors, mode) for mode in modes})
+        return Pattern(counts, links, {m: self._least_grams(factors, m, step) for m in modes})
+
+    def _least_grams(self, factors: Factors, mode: int, step: int) -> Array:
+        """Bound a mode's Gram matrices from below, by one slice in `step` of another mode."""
+        if step == 1:
+            return self._grams(factors, mode)
+        other = max(set(range(len(factors))) - {mode}, key=self.shape.__getitem__)
+        kept = np.flatnonzero(self._holes.coords[other] % step == 0)
+        holes = Slices([along[kept] for along in self._holes.coords], self.shape)
+        columns = [gram(f[::step] if m == other else f) for m, f in enumerate(factors)]
+        return hadamard(columns, mode) - holes.equations(factors, mode)[1]
 
     def held_out(self, n_folds: int, rng: np.random.Generator) -> tuple[Data, Data] | None:
         """Hide one fold of the entries, in the pattern of the holes."""

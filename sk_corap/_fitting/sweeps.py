@@ -10,7 +10,7 @@ from .._algebra.matrices import TINY
 from .._algebra.models import cosines
 from .._data import Dense
 from .._problem import Problem
-from .._solvers import Solution, Step, Stop, solve
+from .._solvers import Solution, Step, Stop, is_compiled, solve
 from .._solvers.als import ALS, als_sweep
 from .._typing import Factors
 from .job import Job
@@ -28,7 +28,17 @@ def sweep(job: Job, problem: Problem, factors: Factors, stop: Stop) -> Solution:
         return replace(first, stop_reason="noise" if stop.noise else "tol")
     if stop.most == 1:
         return first
-    more = replace(stop, most=stop.most - 1, movement=policy.REST if stop.noise else stop.movement)
+    if stop.noise and stop.tol and problem.is_complete and not is_compiled(problem):
+        # The last mode's gain tells what a third sweep would gain, and spares the reads to see it.
+        step = als_sweep(problem, step.factors)
+        first = first.followed_by(Solution(step, [step.deviance], "max_iter"))
+        rows_in_all = sum(problem.shape) / problem.shape[problem.order[-1]]
+        if min(step.gain, step.last_gain * rows_in_all) <= stop.noise:
+            return replace(first, stop_reason="noise")
+        if stop.most == 2:
+            return first
+    most = stop.most - len(first.history)
+    more = replace(stop, most=most, movement=policy.REST if stop.noise else stop.movement)
     return first.followed_by(solve(problem, step.factors, more))
 
 

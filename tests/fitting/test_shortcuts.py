@@ -67,6 +67,8 @@ def test_a_list_of_the_holes_gives_their_equations_and_pattern(large, source, tm
     np.testing.assert_array_equal(pattern.links[0, 1], seen.any(axis=2))
     np.testing.assert_array_equal(pattern.counts[1], seen.sum(axis=(0, 2)))
     assert not pattern.grams[0][7].any()
+    some = np.einsum("ijk,irs,jrs->krs", seen[::4], a[::4], b, optimize=True)
+    np.testing.assert_allclose(data.pattern(factors, [], [2], 4).grams[2], some, atol=1e-10)
 
 
 @pytest.mark.parametrize("share", [0.003, 0.1])
