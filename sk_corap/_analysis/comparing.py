@@ -58,7 +58,8 @@ def paired(first: Any, second: Any, skip: Any = None) -> list[Pair]:
         if len(own.factors) != len(other.factors):
             raise _different(own, other)
         gone = {m for side in (own, other) for m, f in enumerate(side.factors) if f is None}
-        gone |= {skipped} if skipped == 0 or skipped_block == name else set()
+        if skipped is not None and (skipped == 0 or skipped_block == name):
+            gone.add(skipped)
         if skipped == 0 and (own.has_profiles or other.has_profiles):
             gone.add(1)  # Other samples have other profiles.
         own, other = (
@@ -142,11 +143,12 @@ def _bare(given: Any) -> Side:
     is_listed = len(given) == 2 and isinstance(given[1], list | tuple)
     is_pair = is_listed and (given[0] is None or np.ndim(given[0]) == 1)
     is_pair = is_pair and all(f is None or np.ndim(f[0]) > 0 for f in given[1])
+    factors: list[Any]
     stated, factors = (given[0], list(given[1])) if is_pair else (None, list(given))
     known = [mode for mode, factor in enumerate(factors) if factor is not None]
     if not known or len(factors) < 2:
         raise ValueError("A CP model needs two modes or more, and a factor for one of them.")
-    profiles = factors[1] if 1 in known and np.ndim(factors[1][0]) == 2 else ()
+    profiles: Any = factors[1] if 1 in known and np.ndim(factors[1][0]) == 2 else ()
     matrices = [np.vstack(profiles) if m == 1 and len(profiles) else factors[m] for m in known]
     weights, checked = unpack((stated, matrices * (1 + (len(known) == 1))))
     labels = Labels(*fitted_labels(given, len(factors)))

@@ -13,13 +13,11 @@ import numpy as np
 from .._algebra.dense import reconstruct, sq_norm
 from .._algebra.matrices import unit_columns
 from .._algebra.models import component_weights
-from .._data import as_data
 from .._data.entries import Entries, entries_of
 from .._memory import require
 from .._problem import Problem
 from .._refusals import Need
 from .._sources.rows import Rows
-from .._sources.tensor import Tensor
 from .._sources.threads import borrowed_threads
 from .._typing import Array, Factors
 from .measures import Measures
@@ -138,14 +136,3 @@ def _dual(factor: Array, weights: Array, counts: Array) -> Array:
     """Return the basis that gives weighted least-squares coefficients from weighted values."""
     roots = np.sqrt(weights * counts)[:, None]
     return np.linalg.pinv(factor * roots, 1e-14).conj().T * np.sqrt(counts / weights)[:, None]
-
-
-def core_consistency(tensor: Tensor, factors: Factors) -> float:
-    """Return the consistency of a model of one scanned tensor."""
-    return of_problem(Problem.of(as_data(tensor)), factors)
-
-
-def weights_in_samples(factors: Factors) -> Factors:
-    """Scale a model as the N-way Toolbox does, with unit columns in all modes but the first."""
-    first = factors[0] * component_weights(factors[1:])
-    return [first, *(unit_columns(factor) for factor in factors[1:])]

@@ -76,9 +76,10 @@ def score_errors(
     if fits.model.parts[0].profiles:
         return fits.unit * np.sqrt(_with_profiles(fits, model, *noises[0]))
     information = fits.firmness
-    spread = sum(b.information * own[:, None, None] for b, (own, _) in zip(fits.blocks, noises))
+    by_block = [b.information * own[:, None, None] for b, (own, _) in zip(fits.blocks, noises)]
     counts = [block.n_observed.sum() for block in fits.blocks]
-    spread = _with_prior(fits, spread, np.average([pooled for _, pooled in noises], 0, counts))
+    usual = float(np.average([pooled for _, pooled in noises], 0, counts))
+    spread = _with_prior(fits, np.sum(by_block, axis=0), usual)
     if getattr(model, "features", "scores") == "orthonormal":  # Mixing hardly changes these.
         variances = _variances(information, spread, gram_root(fits.model.gram, fits.model.eps))
     else:
@@ -107,7 +108,7 @@ def _noise(fits: SampleFits, at: int) -> tuple[Array, float]:
         usual = (weights @ expected) / (weights @ counts) or np.nan
         scatter, freedom = scatter / usual, freedom * expected / usual / np.maximum(counts, 1)
     pooled = (weights @ scatter) / ((weights @ freedom) or np.nan)
-    return (scatter + POOLED_RESIDUALS * pooled) / (freedom + POOLED_RESIDUALS), pooled
+    return (scatter + POOLED_RESIDUALS * pooled) / (freedom + POOLED_RESIDUALS), float(pooled)
 
 
 def _with_prior(fits: SampleFits, spread: Array, noise: float) -> Array:
@@ -150,7 +151,7 @@ def _passed_on(fits: SampleFits, given: Any, noises: list[float]) -> Array:
         fitted = [at for at in range(len(factors)) if before + at + 1 not in known]
         before += len(factors)
         factors[0] = factors[0] / size
-        blocks.append(Loadings(factors, fitted, weight * size**2, noise))
+        blocks.append(Loadings(factors, fitted, float(weight) * size**2, noise))
     return variance_from_loadings(fits.scores, _weighted_training_scores(fits), blocks)
 
 

@@ -73,7 +73,8 @@ def one_sample(fits: SampleFits, fit: BlockFit, at: int) -> OneSample:
     require(64 * prod(shape), f"A dense sample of shape {shape}", "Use sample_residuals with by.")
     model = fit.part.family.mean(times_power_of_two(reconstruct(factors)[0], -fit.entries.exponent))
     own = np.array([at]) if block.rows is None else np.flatnonzero(block.rows == at)
-    data, weights = np.zeros(shape), np.zeros(shape)
+    data: Array = np.zeros(shape)
+    weights = np.zeros(shape)
     if len(own):
         single = block.of_samples(own, None)
         tensor = single.tensor

@@ -303,7 +303,7 @@ def _on_sparse_block(
 def _follows_power(measure: Measure) -> bool:
     models = np.array([1.0, 3.0])
     found = measure.function(np.zeros(2), models, np.ones(2)) / models**measure.power
-    return bool(np.isclose(*found, rtol=1e-6, atol=0))
+    return bool(np.isclose(found[0], found[1], rtol=1e-6, atol=0))
 
 
 def _power_of(factors: Factors, power: int) -> Factors:

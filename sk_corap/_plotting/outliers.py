@@ -90,7 +90,7 @@ def plot_outliers(
     panel.margins(0.12)
     note = "New samples: pass reference= for control limits"
     if screening:
-        note = _draw_limits(panel, screening, sum(b.n_observed for b in fits.blocks))
+        note = _draw_limits(panel, screening, np.sum([b.n_observed for b in fits.blocks], axis=0))
     add_notes(panel, model, [note], whole_figure=ax is None)
     return panel
 

@@ -95,8 +95,8 @@ def _worst_matrix(found: OneSample) -> tuple[OneSample, str]:
     where = np.unravel_index(squares.argmax(), squares.shape)
     about = zip(found.names[2:], found.coords[2:], where)
     place = ", ".join(f"{name} {printed(own[at] if len(own) else at)}" for name, own, at in about)
-    arrays = (values[(..., *where)] for values in found[:3])
-    return OneSample(*arrays, found.names[:2], found.coords[:2]), f"\nat {place}"
+    data, model, residual = (values[(..., *where)] for values in found[:3])
+    return OneSample(data, model, residual, found.names[:2], found.coords[:2]), f"\nat {place}"
 
 
 def _real(found: OneSample) -> list[Array]:

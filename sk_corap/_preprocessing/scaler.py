@@ -153,7 +153,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
             )
         with self._draft() as draft:
             for name in ("_blocks", "_is_ragged", "n_features_in_"):
-                vars(draft).pop(name, None)
+                draft.__dict__.pop(name, None)
             draft._flat_labels = None
             fit = draft._fit_ragged if is_ragged else draft._fit_tensor
             (draft._fit_blocks if holds_blocks(X) else fit)(X, sample_weight, entry_weight)
@@ -273,7 +273,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
             rows = blocks._rows[name]
             with in_block(name):
                 counts = weights if weights is None or rows is None else weights[rows]
-                states[name] = vars(own.fit(blocks[name], None, counts, own_weights.get(name)))
+                states[name] = own.fit(blocks[name], None, counts, own_weights.get(name)).__dict__
         for attribute in ("mean_", "scale_", "mode_names_", "mode_coords_"):
             setattr(self, attribute, {name: state[attribute] for name, state in states.items()})
         self._blocks = states
@@ -308,7 +308,7 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
         require_names(blocks.keys(), self._blocks, "X")
         for name, state in self._blocks.items():
             own, arrays[name] = MultiwayScaler(), blocks[name]
-            vars(own).update(state)
+            own.__dict__.update(state)
             if blocks[name].shape[0]:
                 with in_block(name):
                     array, shape = own._checked(blocks[name], names=False)
