@@ -95,10 +95,11 @@ class Plan:
 
     def job_of(self, problem: Problem, rng: np.random.Generator) -> Job:
         """Return the job of fitting some terms under the plan's penalties."""
-        problem, trace = (
-            replace(problem, penalties=self.penalties),
-            Trace(problem.terms[0].data.tensor),
-        )
+        penalties = dict(self.penalties)
+        # A tool may fit some of the samples, of which a penalty along all of them says nothing.
+        if 0 in penalties and penalties[0].length not in (None, problem.shape[0]):
+            penalties[0] = penalties[0].for_rows
+        problem, trace = replace(problem, penalties=penalties), Trace(problem.terms[0].data.tensor)
         return Job(problem, self.strategy(problem), self.options, rng, trace)
 
     def scanned(self, tensor: Tensor, family: Family, rng: np.random.Generator) -> Data:

@@ -60,6 +60,8 @@ class Penalty:
     unobserved = "zero"
     #: Marks the columns that may change their sign, if only some may.
     turning_columns: Array | None = None
+    #: The length of its mode, if it has been laid along that mode's slices.
+    length: int | None = None
     #: Whether its strength is still to be chosen, and then what was chosen for each column.
     needs_tuning = False
     chosen: Mapping[str, Array] = {}

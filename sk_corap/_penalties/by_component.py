@@ -30,6 +30,7 @@ class ByComponent(Penalty):
         self.name = " and ".join(dict.fromkeys(kind.name for kind in kinds if kind.name))
         self.has_value = any(kind.has_value for kind in kinds)
         self.needs_tuning = any(kind.needs_tuning for kind in kinds)
+        self.length = next((kind.length for kind in kinds if kind.length), None)
         self.by_row = all(kind.by_row for kind in kinds)
         self.any_sign = all(kind.any_sign for kind in kinds)
         self.needs = tuple(dict.fromkeys(need for kind in kinds for need in kind.needs))

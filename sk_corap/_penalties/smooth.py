@@ -47,7 +47,7 @@ class Smooth(TunedPenalty):
         if length < 3:
             raise ValueError(f"constraints: {title} has length {length}, and 'smooth' needs 3.")
         twin = copy(self)
-        twin._curvature = Curvature(_positions(labels, length, title))
+        twin._curvature, twin.length = Curvature(_positions(labels, length, title)), length
         return twin
 
     def value(self, factor: Array) -> Array:

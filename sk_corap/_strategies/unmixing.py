@@ -18,8 +18,8 @@ from .._fitting.noise import noise_level, term_deviances
 from .._fitting.refinement import refine
 from .._penalties import Penalty, make_feasible
 from .._problem import Problem, Term, of_modes
-from .._refusals import Need
 from .._solvers.als import als_sweep
+from .._sparse.listed import ListedTensor
 from .._starts.algebraic import extend
 from .._starts.shared import pooled_factor
 from .._typing import Array, Factors
@@ -56,7 +56,7 @@ def unmixed(job: Job, fit: Fit, alone: Callable[[Job, Term, int], Factors]) -> F
         elif is_present[at].any():
             found.append(factors[0][:, is_present[at]])
     # New loadings come from a projection of the data, which a list of entries does not have.
-    if not has_copies or any(Need.ZEROS_OR_ARRAY in t.data.tensor.lacks for t in problem.terms):
+    if not has_copies or any(isinstance(t.data.tensor, ListedTensor) for t in problem.terms):
         return fit
     scores = pooled_factor(found, spare if has_no_noise else factors[0])
     start = replace(fit.start, factors=_extended(job, problem, scores), deviance=fit.refined.loss)

@@ -13,7 +13,8 @@ from sklearn.metrics import log_loss
 
 from sk_corap import BernoulliCPD, CoupledCPD
 from sk_corap.exceptions import TooLargeError
-from sk_corap.metrics import factor_match_score
+from sk_corap.metrics import core_consistency, factor_match_score
+from sk_corap.model_selection import cross_validate_entries
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -141,3 +142,15 @@ def test_blocks_of_three_kinds_give_the_shared_scores(block_weights, rng):
     assert model.score(blocks) == pytest.approx(model.relative_fit_)
     with pytest.raises(ValueError, match="In block 'reads': X must hold counts"):
         model.fit(blocks | {"reads": blocks["reads"] - 1})
+
+
+@pytest.mark.slow
+def test_the_tools_take_binary_and_mixed_data(rng):
+    blocks, loss = mixed_blocks(rng)[0], {"mutations": "bernoulli", "reads": "poisson"}
+    X = sparse.COO(planted(rng)[0])
+    for data, model, rank in ((X, BernoulliCPD(2), 2), (blocks, CoupledCPD(3, loss=loss), 3)):
+        found = cross_validate_entries(
+            data, range(rank - 1, rank + 2), estimator=model, random_state=0
+        )
+        assert found.rank == rank
+    assert core_consistency(X, fitted(X)) > 95

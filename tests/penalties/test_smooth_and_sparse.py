@@ -17,6 +17,7 @@ from sk_corap._penalties.smooth import Curvature
 from sk_corap._penalties.smooth import Smooth as SmoothPenalty
 from sk_corap.constraints import Nonnegative, Smooth, Sparse, Unimodal
 from sk_corap.metrics import screen_samples
+from sk_corap.model_selection import split_half
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -215,8 +216,9 @@ def test_what_cannot_be_smoothed_is_refused():
         PoissonCPD(1, **smooth).fit(X)
 
 
-def test_samples_that_are_smooth_can_be_screened(rng):
+def test_samples_that_are_smooth_can_be_screened_and_split(rng):
     X = planted(columns("smooth", rng), rng, noise=1)[0].swapaxes(0, 1)[::5]
     X[7, 3] += 10 * X.std()
     model = CoRAPCPD(3, constraints={0: "smooth"}, random_state=0).fit(X)
     assert screen_samples(X, model).flagged[7]
+    assert split_half(np.delete(X, 7, axis=0), 3, estimator=model, n_splits=1) > 0.9
