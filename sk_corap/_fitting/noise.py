@@ -99,6 +99,10 @@ def _negligible_gain(job: Job, start: Start) -> float:
     few weak components hold most of that error, only their parameters count.
     """
     terms, rank = job.problem.terms, job.options.rank
+    # A large tensor's cores may be in single precision, which cannot measure so small a residual.
+    is_large = any(term.data.tensor.size >= policy.SINGLE_PRECISION_ENTRIES for term in terms)
+    if is_large and start.deviance < 2 * float(np.finfo(np.float32).eps) * job.problem.sq_norm:
+        return 0.0
     n_parameters = sum(degrees_of_freedom(term.data.tensor.shape, rank) for term in terms)
     share = policy.SHARE_OF_NOISE * n_parameters / sum(t.data.tensor.n_observed for t in terms)
     largest = min(error_shares(part).max() for part in job.problem.parts(start.factors))
