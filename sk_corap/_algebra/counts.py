@@ -1,5 +1,7 @@
 """A model of counts, written as the counts that each component expects in each slice."""
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from .._typing import Array, Factors, Shape
@@ -8,13 +10,18 @@ from .matrices import TINY
 
 def expected_counts(stacked: Array, shape: Shape) -> Array:
     """Return what each component expects in each slice, from factors stacked in one matrix."""
-    sums = np.add.reduceat(stacked, np.cumsum([0, *shape[:-1]]))
+    sums = np.add.reduceat(stacked, [0, *accumulate(shape[:-1])])
     return stacked * np.repeat(sums.prod(axis=0) / (sums + TINY), shape, axis=0)
 
 
 def from_counts(stacked: Array, shape: Shape) -> Factors:
     """Return the factors that expect these counts: the inverse of `expected_counts`."""
-    return np.split(stacked * balancing(stacked, shape), np.cumsum(shape[:-1]))
+    return unstacked(stacked * balancing(stacked, shape), shape)
+
+
+def unstacked(stacked: Array, shape: Shape) -> Factors:
+    """Return each mode's rows. `np.split` would take as long as a read of a few thousand counts."""
+    return [stacked[first:last] for first, last in pairwise([0, *accumulate(shape)])]
 
 
 def balancing(stacked: Array, shape: Shape) -> Array:

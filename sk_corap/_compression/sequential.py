@@ -156,4 +156,5 @@ def _cores(
         reduced = Tensor.of(tensor.project({mode: basis}))
         joined = {**bases, mode: bases[mode] @ basis if mode in bases else basis}
         cores += _cores(reduced, joined, modes[1:], width, [order], rng)
+        del reduced  # or else it would still be held while the next one is made
     return cores

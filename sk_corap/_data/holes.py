@@ -45,13 +45,13 @@ class Holed(Dense):
     @cached
     def _lists_holes(self) -> bool:
         tensor = self.tensor
-        needed = self._n_holes * len(self.shape) ** 2 * narrowest(self.shape).itemsize
-        room = min(tensor.size * working_dtype(tensor.source.dtype).itemsize // 4, reduced_budget())
+        needed = self._n_holes * (2 * len(self.shape) - 1) * narrowest(self.shape).itemsize
+        room = min(tensor.size * working_dtype(tensor.source.dtype).itemsize // 7, reduced_budget())
         return tensor.size > policy.LOADED_ENTRIES and needed <= room and not self.has_weights
 
     @cached
     def _holes(self) -> Slices:
-        return Slices(list_holes(self.tensor, narrowest(self.shape)), self.shape)
+        return Slices(list_holes(self.tensor, narrowest(self.shape)), self.shape, remembers=False)
 
     @cached
     def _mask(self) -> Dense:
@@ -88,7 +88,7 @@ class Holed(Dense):
         if not self._lists_holes:
             return super().pattern(factors, pairs, modes, step)
         holes, shape, size, links = self._holes, self.shape, self.tensor.size, {}
-        counts = [size / length - np.diff(holes[mode].starts) for mode, length in enumerate(shape)]
+        counts = [size / length - np.diff(holes.starts(mode)) for mode, length in enumerate(shape)]
         for a, b in pairs:
             links[a, b] = holes.counts(a, b) < size // (shape[a] * shape[b])
         return Pattern(counts, links, {m: self._least_grams(factors, m, step) for m in modes})

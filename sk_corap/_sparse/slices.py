@@ -43,30 +43,44 @@ def slices_cost(shape: Shape, n_entries: int, rank: int) -> int:
 
 
 class Slices:
-    """The positions of some entries, which are sorted by a mode when it is first asked for."""
+    """The positions of some entries, which are sorted by a mode when that is asked for.
 
-    def __init__(self, coords: Sequence[Array] | Array, shape: Shape) -> None:
+    Unless it `remembers`, they are sorted anew each time, which takes a third of the memory.
+    """
+
+    def __init__(
+        self, coords: Sequence[Array] | Array, shape: Shape, remembers: bool = True
+    ) -> None:
         for along, length in zip(coords, shape, strict=True):
             if len(along) and not 0 <= along.min() <= along.max() < length:
                 raise ValueError("A listed entry lies outside the tensor's shape.")
-        self.shape, self._sorted = shape, dict[int, Sorted]()
+        self.shape, self._remembers = shape, remembers
+        self._starts: dict[int, Array] = {}
+        self._sorted: dict[int, Sorted] = {}
         self.coords = [np.ascontiguousarray(along, narrowest(shape)) for along in coords]
 
-    def __getitem__(self, mode: int) -> Sorted:
-        if mode not in self._sorted:
+    def starts(self, mode: int) -> Array:
+        """Return where each slice's entries begin, once they are sorted by a mode."""
+        if mode not in self._starts:
             keys, length = self.coords[mode], self.shape[mode]
             counts, step = np.zeros(length + 1, np.int64), max(_BATCH, 4 * length)
             for at in range(0, len(keys), step):
                 counts[1:] += np.bincount(keys[at : at + step], minlength=length)
-            entries = Sorted(
-                counts.cumsum(), np.empty((len(keys), len(self.shape) - 1), keys.dtype)
-            )
-            rest = [other for other in range(len(self.shape)) if other != mode]
-            for column, other in zip(entries.others.T, rest):
-                _place(keys, entries.starts, self.coords[other], column)
-                column += sum(self.shape[before] for before in rest if before < other)
+            self._starts[mode] = counts.cumsum()
+        return self._starts[mode]
+
+    def __getitem__(self, mode: int) -> Sorted:
+        if mode in self._sorted:
+            return self._sorted[mode]
+        keys, rest = self.coords[mode], [m for m in range(len(self.shape)) if m != mode]
+        entries = Sorted(self.starts(mode), np.empty((len(keys), len(rest)), keys.dtype))
+        for column, other in zip(entries.others.T, rest):
+            _place(keys, entries.starts, self.coords[other], column)
+            if offset := sum(self.shape[before] for before in rest if before < other):
+                column += offset
+        if self._remembers:
             self._sorted[mode] = entries
-        return self._sorted[mode]
+        return entries
 
     def counts(self, first: int, second: int) -> Array:
         """Count the entries in each pair of slices of two modes."""
@@ -82,7 +96,7 @@ class Slices:
         parts = np.ascontiguousarray(values, double(values.dtype)).reshape(-1, 1).view(float)
         out = np.empty_like(parts)
         for part, column in zip(parts.T, out.T):
-            _place(self.coords[mode], self[mode].starts, part, column)
+            _place(self.coords[mode], self.starts(mode), part, column)
         return out.view(double(values.dtype))[:, 0]
 
     def equations(
