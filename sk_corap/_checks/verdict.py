@@ -93,9 +93,9 @@ def judge(
         diverge = (warn_if_diverging(j.data.tensor, j.factors, is_moving, is_held) for j in loose)
         # Under white noise, components that oppose each other are the one right answer.
         is_true = fit.start.is_unique and fit.refined.converged
-        is_named = components and (
-            (not is_true and any(diverge)) or checks.warn_if_weak(result, judged)
-        )
+        is_named = components and not is_true and any(diverge)
+        if components and not (is_named and (is_moving or is_held)):
+            is_named = checks.warn_if_weak(result, judged) or is_named
     if components:
         warn_if_unstable(result.stability)
     warn_if_unsettled(fit, options, components and not is_named, is_named)

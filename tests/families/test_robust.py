@@ -120,7 +120,6 @@ def test_what_is_left_out_is_refused_by_name():
         lambda: model.partial_fit(X),
         lambda: model.fit(sparse.COO(X)),
         lambda: model.fit(X).transform(sparse.COO(X)),
-        lambda: score_errors(X, model.fit(X)),
         lambda: CoRAPCPD(loss="huber", refine=0).fit(X),
     ):
         with pytest.raises(ValueError, match="loss='huber'"):

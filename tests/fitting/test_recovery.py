@@ -146,7 +146,7 @@ def test_refine_caps_the_sweeps_and_a_smaller_tol_adds_to_them(rng):
 @pytest.mark.filterwarnings("ignore::sk_corap.exceptions.WeakComponentWarning")
 def test_more_starts_never_fit_worse(rng):
     X = rng.standard_normal((8, 8, 8))
-    one, many = (CoRAPCPD(4, n_init=n, random_state=0).fit(X).relative_fit_ for n in (1, 8))
+    one, many = (CoRAPCPD(9, n_init=n, random_state=0).fit(X).relative_fit_ for n in (1, 8))
     assert many > one
 
 

@@ -102,7 +102,8 @@ def test_a_peak_below_zero_is_not_turned_over():
 def test_an_orthogonal_mode_is_at_a_stationary_point(mode, holes, dtype):
     X, truth = planted("orthogonal", mode, dtype=dtype)
     X = punch(X, holes)
-    model = CoRAPCPD(3, constraints={mode: "orthogonal"}, refine="converge", random_state=0).fit(X)
+    settings = {"alpha": 0.0, "refine": "converge", "random_state": 0}
+    model = CoRAPCPD(3, constraints={mode: "orthogonal"}, **settings).fit(X)
     factor, others = model.factors_[mode], model.factors_[:mode] + model.factors_[mode + 1 :]
     assert is_orthonormal(factor)
     assert factor_match_score(truth, model) > 0.99

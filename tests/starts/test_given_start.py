@@ -172,9 +172,9 @@ def test_a_model_can_go_on_from_itself(X, fitted):
 @pytest.mark.parametrize("mode", range(3))
 def test_fixing_a_mode_at_a_free_fit_gives_that_fit(X, mode, alone, holes):
     X = punch(X, holes)
-    free = optimum(X)
+    free = optimum(X, alpha=0.0)
     init = only(mode, free.factors_[mode]) if alone else free
-    model = optimum(X, init=init, constraints={mode: "fixed"})
+    model = optimum(X, alpha=0.0, init=init, constraints={mode: "fixed"})
     assert_allclose(model.factors_[mode], free.factors_[mode], atol=1e-15)
     assert_allclose(dense(*model.cp_tensor_), dense(*free.cp_tensor_), atol=1e-4)
 
