@@ -25,6 +25,7 @@ _FILES = {
     "taxi": "taxi.npz",
     "spoken digits": "spoken_digits.npz",
     "tea": "hplc_tea.npz",
+    "car parks": "birmingham.npz",
     "video": "video.npz",
     "spikes": "spikes.npz",
 }

@@ -16,7 +16,7 @@ from .._warnings import listed, warn
 from ..exceptions import UndeterminedWarning, WeakComponentWarning
 from .coupling import free_to_mix, noise_directions, weakly_linked
 from .support import check_support
-from .verdict import Checks, Judged
+from .verdict import Checks, Judged, Undetermined
 
 
 class CoupledChecks(Checks):
@@ -38,16 +38,19 @@ class CoupledChecks(Checks):
                 "cannot be coupled. Check that the samples have the same labels in every block."
             )
 
-    def support(self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]) -> None:
+    def support(
+        self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]
+    ) -> Undetermined:
         """Check each block's loadings, and name the components that only matrices hold."""
         problem, is_clear = result.problem, _clear(result, judged)
-        for term, each, clear, own in zip(problem.terms, judged, is_clear, labels):
+        found: Undetermined = [{} for _ in problem.terms]
+        for term, each, clear, own, by_mode in zip(problem.terms, judged, is_clear, labels, found):
             # What a component fits of the noise, in a block that lacks it, needs no support.
             if clear.any():
                 factors = [factor[:, clear] for factor in each.factors]
                 held = {**of_modes(problem.penalties, term.modes), 0: Fixed(factors[0])}
                 outliers = not term.family.is_robust
-                check_support(
+                by_mode |= check_support(
                     each.data, factors, each.sq_residual, None, held, own, outliers=outliers
                 )
         is_tensor = [sum(n > 1 for n in term.shape) > 2 for term in problem.terms]
@@ -64,6 +67,7 @@ class CoupledChecks(Checks):
             )
         if not all(term.observed(0).all() for term in problem.terms):
             self._check_links(result, variances, is_clear)
+        return found
 
     def _check_links(self, result: Result, variances: Array, is_clear: Array) -> None:
         """Warn where too few samples have a block together with another."""

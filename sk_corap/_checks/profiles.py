@@ -11,13 +11,15 @@ from .._labels.naming import Labels
 from .._sources.rows import triangle
 from .._warnings import listed, warn
 from ..exceptions import UndeterminedWarning, WeakComponentWarning
-from .verdict import Checks, Judged
+from .verdict import Checks, Judged, Undetermined
 
 
 class ProfileChecks(Checks):
     """Each sample has profiles of its own, and only their Gram matrix ties the samples together."""
 
-    def support(self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]) -> None:
+    def support(
+        self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]
+    ) -> Undetermined:
         """Warn where the samples' Gram matrices hold fewer numbers than a free model has to fix."""
         problem, (n_samples, rank) = result.problem, result.samples.scores.shape
         # Three samples give as many equations as there are unknowns, which have several solutions.
@@ -37,6 +39,7 @@ class ProfileChecks(Checks):
                 "with fewer peaks, or raise the rank.",
                 UndeterminedWarning,
             )
+        return [{}]
 
     def warn_if_weak(self, result: Result, judged: Sequence[Judged]) -> bool:
         """Compare the singular values of the stacked model with the largest that noise would give.

@@ -14,11 +14,11 @@ from .loadings import find_undetermined, warn_of_undetermined
 
 def check_scores(
     fitted: SampleFit, labels: Labels, typical: Array | None = None, noise: float = 0.0
-) -> None:
+) -> Array:
     """Warn of samples that have no entry, or whose scores did not converge.
 
     Given `typical` scores, also warn of those whose entries cannot tell such scores from noise of
-    this variance.
+    this variance, and return their positions.
     """
     problem, shape = fitted.problem, fitted.scores.shape
     is_seen = problem.observed_rows.get(0, np.ones(shape[0], bool))
@@ -32,7 +32,7 @@ def check_scores(
             ConvergenceWarning,
         )
     if typical is None or not problem.is_least_squares:
-        return
+        return np.empty(0, int)
     parts = problem.parts(fitted.factors)
     complete = np.sum([hadamard([gram(f) for f in part[1:]]) for part in parts], axis=0)
     grams = np.broadcast_to(fitted.equations[1], (*shape, shape[1]))
@@ -41,3 +41,4 @@ def check_scores(
     )
     if found.any():
         warn_of_undetermined(found, 0, labels)
+    return np.flatnonzero(found.any(axis=1))

@@ -32,7 +32,7 @@ def check_support(
     labels: Labels,
     *,
     outliers: bool = True,
-) -> None:
+) -> dict[int, Array]:
     """Issue an `UndeterminedWarning` or an `OutlierWarning`, for the first fault that is found.
 
     Parameters
@@ -49,6 +49,11 @@ def check_support(
         The modes' names and labels.
     outliers : bool, default=True
         Whether to look for components that describe a few entries. A robust fit need not.
+
+    Returns
+    -------
+    undetermined : dict
+        For any mode that has been warned of, the positions. Of groups, all but the largest count.
     """
     factors = [factor.astype(double(factor.dtype), copy=False) for factor in factors]
     tensor, rank = data.tensor, factors[0].shape[1]
@@ -75,20 +80,20 @@ def check_support(
     if tensor.n_observed < tensor.size or data.has_weights:
         if n_spare < 0 and tensor.n_observed < tensor.size:
             _warn_of_too_few_entries(tensor.n_observed, n_spare)
-            return
+            return {}
         # What a tenth of the entries determine, all of them do. That spares most of a large check.
         is_dear = tensor.can_be_sketched and tensor.size * rank**2 > policy.EXACT_MASK_COST
         pattern = _read(data, factors, equations, free, step=10 if is_dear else 1)
         for (mode, other), links in pattern.links.items():
             if len(groups := find_groups(links)) > 1:
                 warn_of_groups(groups, mode, other, labels)
-                return
+                return {mode: np.sort(np.concatenate(groups[1:]))}
         energies = complete[0].diagonal().real * column_grams[0].diagonal().real * data.mean_weight
         for (mode, other), links in pattern.links.items():
             rows, columns = (np.abs(factors[at]) ** 2 for at in (mode, other))
             if groups := find_weak_link(links, rows, columns, energies, noise_variance):
                 warn_of_weak_link(groups, mode, other, labels)
-                return
+                return {mode: groups[1]}
         if is_dear:
             is_sound = not any(undetermined(pattern))
             pattern = Pattern([], {}, {}) if is_sound else _read(data, factors, equations, free)
@@ -102,6 +107,8 @@ def check_support(
         warn_of_spikes(squares, spikes, labels)
     elif first := next(undetermined(pattern), None):
         warn_of_undetermined(*first, labels)
+        return {first[1]: np.flatnonzero(first[0].any(axis=1))}
+    return {}
 
 
 def _n_parameters(tensor: Tensor, rank: int, free: list[int]) -> int:

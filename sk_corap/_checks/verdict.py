@@ -28,6 +28,10 @@ from .support import check_support
 _CURE = "A ridge (alpha=1e-3, or more) or nonnegative=True cures this, and a lower rank may."
 
 
+#: For each term, the positions in each mode that an `UndeterminedWarning` is about.
+Undetermined = list[dict[int, Array]]
+
+
 class Judged(NamedTuple):
     """A term's model, as a least-squares model of its data at the scale of their scan.
 
@@ -46,11 +50,13 @@ class Checks:
     def before_fit(self, problem: Problem, names: Sequence[str]) -> None:
         """Refuse scanned blocks that cannot give a model."""
 
-    def support(self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]) -> None:
+    def support(
+        self, result: Result, judged: Sequence[Judged], labels: Sequence[Labels]
+    ) -> Undetermined:
         """Warn where the observed entries do not determine the model."""
         problem = result.problem
         outliers = not problem.terms[0].family.is_robust
-        check_support(*judged[0], problem.penalties, labels[0], outliers=outliers)
+        return [check_support(*judged[0], problem.penalties, labels[0], outliers=outliers)]
 
     def warn_if_weak(self, result: Result, judged: Sequence[Judged]) -> bool:
         """Name the components that explain no more than noise, and tell whether there are any."""
@@ -76,7 +82,7 @@ class Checks:
 
 def judge(
     result: Result, checks: Checks, options: Options, labels: Sequence[Labels], components: bool
-) -> None:
+) -> Undetermined:
     """Warn of what is doubtful in a fit, and of its single `components` if they matter."""
     fit, problem, is_named = result.fit, result.problem, False
     for term, own in zip(problem.terms, labels):
@@ -84,9 +90,10 @@ def judge(
             if term.modes[mode] and (value := problem.penalty(term.modes[mode]).unobserved):
                 warn_of_empty_slices({mode: positions}, own.names, own.coords, value)
     warn_if_overfitted(fit)
+    undetermined: Undetermined = [{} for _ in problem.terms]
     if problem.has_equations:  # The other checks measure noise by squared errors.
         judged = [_judged(result, at) for at in range(len(problem.terms))]
-        checks.support(result, judged, labels)
+        undetermined = checks.support(result, judged, labels)
         is_moving, is_held = not fit.refined.converged, options.alpha is None and fit.alpha > 0
         # A family's own ridge is strong, and its components may be far larger than the data.
         loose = (each for each, term in zip(judged, problem.terms) if not term.ridge)
@@ -99,6 +106,7 @@ def judge(
     if components:
         warn_if_unstable(result.stability)
     warn_if_unsettled(fit, options, components and not is_named, is_named)
+    return undetermined
 
 
 def _judged(result: Result, at: int) -> Judged:

@@ -196,13 +196,13 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
                 job.trace.publish = partial(self._snapshot, job, samples, unit, scales)
             result = in_given_order(finish(job, driver.fit(job)), unit.slices)
             labels = [block.labels for block in samples.blocks]
-            judge(result, plan.checks, plan.options, labels, components=matters)
+            undetermined = judge(result, plan.checks, plan.options, labels, components=matters)
             model = Model.of(result, samples, unit, scales)
             noise = plan.checks.noise(result)
             model = replace(
                 model, noise=noise and float(unit.to_user(np.array(noise), np.dtype(float)))
             )
-            model.check(result.samples, unit, samples)
+            self._store_doubts(undetermined, model.check(result.samples, unit, samples), samples)
             self._store_course(result, job.trace, samples)
             if samples.kept is not None:
                 model, result, unit = self._rescored(model, given, result)
@@ -243,6 +243,17 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             replace(result, samples=fitted, has_scores=True),
             unit,
         )
+
+    def _store_doubts(
+        self, by_block: Sequence[dict[int, Array]], scores: Array, samples: Samples
+    ) -> None:
+        """Set `undetermined_` from each block's own modes, and from the samples' `scores`."""
+        found = {}
+        for block, by_mode in zip(samples.blocks, by_block):
+            rows = np.union1d(by_mode.get(0, scores), scores)
+            others = (by_mode.get(m, scores[:0]) for m in range(1, len(block.labels.names)))
+            found[block.name] = [rows if samples.kept is None else samples.kept[rows], *others]
+        self.undetermined_: Any = found.get("", found)
 
     def _store_course(self, result: Result, trace: Trace, samples: Samples) -> None:
         """Set the attributes that tell how the fit went, and how good it is."""
@@ -333,7 +344,11 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             state = unknown | {"n_passes_": reads, "constraints_": {}, "_prior": None} | state
             weights = state["weights_"]
             rank = len(next(iter(weights.values())) if isinstance(weights, dict) else weights)
-            state = {"stability_": np.full(rank, np.nan)} | state
+            names = state.get("mode_names_") or state["factors_"]
+            state = {
+                "stability_": np.full(rank, np.nan),
+                "undetermined_": _no_doubts(names),
+            } | state
         return super()._upgraded(state)
 
     @property
@@ -347,3 +362,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _no_doubts(modes: Any) -> Any:
+    """Return no position for each of some modes, which may be a dict by block."""
+    if isinstance(modes, dict):
+        return {name: _no_doubts(own) for name, own in modes.items()}
+    return [np.empty(0, int) for _ in modes]

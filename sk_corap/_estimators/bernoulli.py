@@ -80,6 +80,11 @@ class BernoulliCPD(TensorDecomposition):
         Each component's match in an independent attempt, or NaN if the fit made none.
     converged_ : bool
         Whether the components have settled, and not merely the fit.
+    stability_ : ndarray of shape (rank,)
+        Each component's cosine with its partner from an independent attempt. Interpret only those
+        of 0.9 or more. It is 1 where the residual is white noise, and NaN without a search.
+    undetermined_ : list of ndarray
+        For each mode, all the positions that an ``UndeterminedWarning`` was about.
     trace_ : list of dict
         The fit's steps in order: stage, start, fit, reads so far, and reason.
     n_iter_ : int

@@ -60,8 +60,8 @@ class CoupledCPD(Decomposition):
         "bernoulli" block give log odds, and those of a "poisson" block log rates. Both have the
         prior of `BernoulliCPD`.
     alpha : "auto" or float, default="auto"
-        A ridge penalty on the factors, which does not depend on the data's scale. "auto" uses a
-        mild one only where the components would diverge. Scores are not shrunk by it.
+        A ridge penalty on the factors, as for `CoRAPCPD`. Unless it is 0, a sample that lacks
+        entries or blocks gets its expected scores.
     refine : {"auto", "converge"}, default="auto"
         "converge" goes on until the components stop moving. "auto" does so within a budget, and
         otherwise warns.
@@ -111,6 +111,11 @@ class CoupledCPD(Decomposition):
         It goes by block, and then by mode.
     converged_ : bool
         Whether the components have settled, and not merely the fit.
+    stability_ : ndarray of shape (rank,)
+        Each component's cosine with its partner from an independent attempt. Interpret only those
+        of 0.9 or more. It is 1 where the residual is white noise, and NaN without a search.
+    undetermined_ : dict of list of ndarray
+        For each block and mode, all the positions that an ``UndeterminedWarning`` was about.
     trace_ : list of dict
         The fit's steps in order, as for `CoRAPCPD`. They count the reads of the first block.
     n_iter_ : int
@@ -183,12 +188,15 @@ class CoupledCPD(Decomposition):
         -------
         model : xarray.Dataset
             ``weights`` and ``explained_variance_ratios`` of dimensions (block, component),
-            ``explained_variance_ratio``, and for each mode ``<name>_factor``. The block's name
-            goes before that of a mode which has none, or the same as another block's.
+            ``explained_variance_ratio``, ``stability``, and for each mode ``<name>_factor``.
+            The block's name goes before that of a mode which has none, or the same as another's.
         """
         check_is_fitted(self)
         names = inputs.flat(inputs.distinct_names(self.mode_names_))
-        overall = {"explained_variance_ratio": self.explained_variance_ratio_}
+        overall = {
+            "explained_variance_ratio": self.explained_variance_ratio_,
+            "stability": self.stability_,
+        }
         model = model_dataset(
             overall, inputs.flat(self.factors_), names, inputs.flat(self.mode_coords_)
         )

@@ -40,9 +40,10 @@ _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
         A column of NaN is not known: in a "fixed" mode it is learnt, and the others are held.
         Labels are aligned. `clone` keeps an estimator fitted.
     alpha : "auto" or float, default="auto"
-        A ridge penalty on the factors. "auto" uses none where least squares has an optimum, and a
-        mild one where its components would diverge. A number does not depend on the data's scale:
-        0 is pure least squares, and 1e-3 is mild. Scores are not shrunk by it.
+        A ridge penalty on the factors. "auto" uses none where least squares has an optimum, a mild
+        one where its components would diverge, and where holes leave the model loose, the one that
+        predicts held-out entries. A number does not depend on the data's scale: 1e-3 is mild. With
+        0 the fit is pure least squares. Otherwise an incomplete sample gets its expected scores.
     loss : {"squared", "huber", "cauchy"}, default="squared"
         "huber" grows only linearly beyond 1.345 times `noise_scale_`, which limits an outlier's
         pull. "cauchy", at 2.385 times that scale, all but ignores gross outliers. `transform` uses
@@ -94,6 +95,11 @@ _ATTRIBUTES = """weights_ : ndarray of shape (rank,)
         ``{mode: {"df": array}}`` or ``{mode: {"n_nonzero": array}}``.
     converged_ : bool
         Whether the components have settled, and not merely the fit.
+    stability_ : ndarray of shape (rank,)
+        Each component's cosine with its partner from an independent attempt. Interpret only those
+        of 0.9 or more. It is 1 where the residual is white noise, and NaN without a search.
+    undetermined_ : list of ndarray
+        For each mode, all the positions that an ``UndeterminedWarning`` was about.
     trace_ : list of dict
         The fit's steps in order. Each has the ``stage``, the ``start`` that it followed, the
         ``fit`` reached, the ``reads`` so far, and the ``reason`` why it stopped.

@@ -98,6 +98,11 @@ class PARAFAC2(Decomposition):
         For each mode whose constraint had a strength to choose, what each component got.
     converged_ : bool
         Whether the components came to rest.
+    stability_ : ndarray of shape (rank,)
+        Each component's cosine with its partner from an independent attempt. Interpret only those
+        of 0.9 or more. It is 1 where the residual is white noise, and NaN without a search.
+    undetermined_ : list of ndarray
+        For each mode, all the positions that an ``UndeterminedWarning`` was about.
     n_iter_ : int
         The sweeps over the data in the last refinement.
     n_passes_ : int
@@ -222,6 +227,7 @@ class PARAFAC2(Decomposition):
         sizes = {
             "weights": self.weights_,
             "explained_variance_ratio": self.explained_variance_ratio_,
+            "stability": self.stability_,
         }
         padded = np.full((len(self.profiles_), longest, len(self.weights_)), np.nan)
         for place, profiles in zip(padded, self.profiles_):

@@ -141,6 +141,7 @@ class StreamingCPD(BaseCPD):
             draft._store_model(model, attributes)
             draft.__dict__.pop("_sample_weights", None)
             draft._stream = update.summary.to_state(plan) | notes
+            draft._store_doubts([{}], np.empty(0, int), samples)
             draft.n_samples_seen_, draft._prior = n_seen, None
 
     def _summary_of_fit(self, plan: Plan, rng: np.random.Generator) -> Summary:

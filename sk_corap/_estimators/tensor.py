@@ -94,8 +94,8 @@ class TensorDecomposition(Decomposition):
         Returns
         -------
         model : xarray.Dataset
-            ``weights`` and ``explained_variance_ratio`` along the dimension ``component``, and for
-            each mode ``<name>_factor``, of dimensions (name, component).
+            ``weights``, ``explained_variance_ratio`` and ``stability`` along the dimension
+            ``component``, and for each mode ``<name>_factor``, of dimensions (name, component).
 
         Examples
         --------
@@ -109,6 +109,7 @@ class TensorDecomposition(Decomposition):
         sizes = {
             "weights": self.weights_,
             "explained_variance_ratio": self.explained_variance_ratio_,
+            "stability": self.stability_,
         }
         return model_dataset(sizes, self.factors_, self.mode_names_, self.mode_coords_)
 

@@ -203,13 +203,13 @@ class Model:
             samples, parts, loadings = self._prepared(samples)
             return *self._fitted(samples, parts, loadings), samples
 
-    def check(self, fitted: SampleFit, unit: Unit, samples: Samples) -> None:
-        """Warn of samples whose scores are not to be trusted."""
+    def check(self, fitted: SampleFit, unit: Unit, samples: Samples) -> Array:
+        """Warn of samples whose scores are not to be trusted. Return the undetermined ones."""
         typical, noise = None, 0.0
         if self.noise is not None:
             typical = unit.from_user(np.median(np.abs(self.parts[0].units[0]), axis=0) * self.sizes)
             noise = float(unit.from_user(np.array(self.noise))) ** 2
-        check_scores(fitted, samples.labels, typical, noise)
+        return check_scores(fitted, samples.labels, typical, noise)
 
     def _prepared(self, samples: Samples) -> tuple[Samples, list[Part], list[Factors]]:
         """Weigh the samples and choose their precision. Also return their parts and loadings."""

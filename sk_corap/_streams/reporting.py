@@ -54,6 +54,7 @@ def history(update: Update, fitted: SampleFit, progress: Progress) -> dict[str, 
     return {
         "relative_fit_": fitted.relative_fit,
         "explained_variance_ratio_": fitted.shares,
+        "constraints_": {},
         "stability_": np.full(len(fitted.shares), np.nan),
         "alpha_": update.components.alpha,
         "converged_": update.solution.converged,

@@ -10,7 +10,7 @@ from oracles import dense, design, low_rank
 from scipy.optimize import least_squares
 
 from sk_corap import CoRAPCPD
-from sk_corap.metrics import factor_match_score, score_errors
+from sk_corap.metrics import factor_match_score
 
 CUTOFFS = {"huber": 1.345, "cauchy": 2.385}
 each_loss = pytest.mark.parametrize("loss", CUTOFFS)

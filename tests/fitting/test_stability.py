@@ -8,7 +8,12 @@ from oracles import dense, low_rank
 from tensorly.datasets import load_covid19_serology
 
 from sk_corap import PARAFAC2, CoRAPCPD, CoupledCPD, PoissonCPD
-from sk_corap.exceptions import DegeneracyWarning, OutlierWarning, UndeterminedWarning, UnstableWarning
+from sk_corap.exceptions import (
+    DegeneracyWarning,
+    OutlierWarning,
+    UndeterminedWarning,
+    UnstableWarning,
+)
 
 
 def recurrence(first, second):
@@ -16,19 +21,18 @@ def recurrence(first, second):
     return np.abs(cosines).max(axis=1)
 
 
-def one_sure_and_three_arbitrary(rng):
-    """Return one strong term, plus three whose last mode is alike, so that they can be rotated."""
-    A, B, C = (np.linalg.qr(rng.standard_normal((n, 4)))[0] for n in (20, 18, 6))
-    X = dense(np.array([5.0, 1, 1, 1]), [A, B, C[:, [0, 1, 1, 1]]])
-    return X + dense(np.full(9, 1e-3), [rng.standard_normal((n, 9)) for n in X.shape])
+def one_strong_and_many_alike(rng):
+    """Return orthogonal terms, of which a model of lower rank may take any but must take one."""
+    factors = [np.linalg.qr(rng.standard_normal((16, 15)))[0] for _ in range(3)]
+    return dense(np.array([5.0] + [1] * 14), factors)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("settings", [{}, {"n_init": 2}, {"loss": "huber"}])
+@pytest.mark.parametrize("settings", [{}, {"n_init": 2}, {"nonnegative": [0]}])
 def test_components_that_other_seeds_do_not_find_are_named(settings, rng):
-    X = one_sure_and_three_arbitrary(rng)
+    X = one_strong_and_many_alike(rng)
     with pytest.warns(UnstableWarning, match=r"Component\(s\) [12]"):
-        model = CoRAPCPD(3, alpha=1e-2, max_iter=2, random_state=0, **settings).fit(X)
+        model = CoRAPCPD(3, random_state=0, **settings).fit(X)
     assert model.stability_[0] > 0.99 > 0.9 > model.stability_[1:].min()
     np.testing.assert_array_equal(model.to_xarray()["stability"], model.stability_)
 
@@ -52,7 +56,11 @@ def test_white_noise_gives_one_and_no_search_gives_nan():
 def test_every_estimator_that_searches_compares_two_attempts(rng):
     factors = [rng.gamma(0.7, 1, (n, 2)) for n in (12, 10, 8)]
     X = rng.poisson(dense(np.full(2, 30.0), factors)).astype(float)
-    for model, data in [(PoissonCPD(2), X), (PARAFAC2(2), X), (CoupledCPD(2), {"a": X, "b": X[:, 0]})]:
+    for model, data in [
+        (PoissonCPD(2), X),
+        (PARAFAC2(2), X),
+        (CoupledCPD(2), {"a": X, "b": X[:, 0]}),
+    ]:
         model.set_params(random_state=0).fit(data)
         assert model.trace_[-2]["stage"] == "compare"
         assert model.to_xarray()["stability"].min() > 0.9
@@ -75,7 +83,10 @@ def test_two_grids_need_to_share_a_wavelength_where_each_compound_shows(is_dark,
     X[:10, ::2] = X[10:, 1::2] = np.nan
     X[:, at] = shared
     with warnings.catch_warnings(record=True, action="always") as caught:
-        CoRAPCPD(2, random_state=0).fit(X)
+        model = CoRAPCPD(2, random_state=0).fit(X)
+    assert model.undetermined_[0].tolist() in (
+        [[*range(10)], [*range(10, 20)]] if is_dark else [[]]
+    )
     heard = [str(each.message) for each in caught if each.category is UndeterminedWarning]
     assert any("2 groups that overlap" in each for each in heard) == is_dark
 
@@ -84,5 +95,7 @@ def test_large_opposed_components_are_named_even_at_rest(rng):
     factors = [rng.standard_normal((20, 1)) + 0.15 * rng.standard_normal((20, 2)) for _ in range(3)]
     others = dense(np.full(5, 0.005), [rng.standard_normal((20, 5)) for _ in range(3)])
     with pytest.warns(DegeneracyWarning, match="cancel"):
-        model = CoRAPCPD(2, alpha=0.0, random_state=0).fit(dense(np.array([1.0, -1]), factors) + others)
+        model = CoRAPCPD(2, alpha=0.0, random_state=0).fit(
+            dense(np.array([1.0, -1]), factors) + others
+        )
     assert model.converged_
