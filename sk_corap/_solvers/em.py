@@ -61,7 +61,7 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
     """
     (term,) = problem.terms
     counts, prior = cast(CountData, term.data).under(term.family), _pseudocounts(problem)
-    shape, unit = counts.shape, counts.total / max(counts.tensor.n_entries, 1) or 1.0
+    shape, unit = counts.shape, _mean_entry(counts, term.data.tensor.sample_scales)
     offsets = np.cumsum([0, *shape[:-1]])
     bound = {at: kind for at, kind in problem.penalties.items() if kind is not NONNEGATIVE}
 
@@ -109,6 +109,17 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
             trial, update = np.maximum(pushed, lifted), np.maximum(update, lifted)
             trial, update = allowed(trial), allowed(update)
         plain, speed = update, speed + 1
+
+
+def _mean_entry(counts: Counts, scales: Array | None) -> Array | float:
+    """Return the mean count that is not zero, for each row of the stacked factors.
+
+    A sample that has been scaled counts as so many copies of itself.
+    """
+    if scales is None:
+        return counts.total / max(counts.tensor.n_entries, 1) or 1.0
+    copies = np.concatenate([scales, np.ones(sum(counts.shape[1:]))])[:, None]
+    return copies * (counts.total / (scales @ counts.entries_by_sample() or 1.0) or 1.0)
 
 
 def _pseudocounts(problem: Problem) -> Prior:

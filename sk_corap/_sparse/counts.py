@@ -74,6 +74,10 @@ class Counts:
         self.null_deviance = self._own_logs - float(found["totals"] @ np.log(rates))
         self.rounding = 1e-14 * (abs(self._own_logs) + self.total * (1 + abs(log(mean or 1.0))))
 
+    def entries_by_sample(self) -> Array:
+        """Return how many of each sample's counts are not zero."""
+        return self.tensor.fold(_entries_by_sample, {"entries": self.shape[:1]}, 0)["entries"]
+
     def compact(self, modes: Iterable[int]) -> "Counts":
         """Leave out the slices of these modes that have no counts, unless there are holes."""
         if not self.is_complete or (tensor := self.tensor.compact(modes)) is self.tensor:
@@ -126,6 +130,11 @@ def refuse_negative_counts(entries: Entries) -> None:
     """Name the least entry, if it is below zero."""
     if len(entries.values) and entries.values.min() < 0:
         raise _negative(f"the value {entries.values.min():g}")
+
+
+def _entries_by_sample(block: Block, where: Where) -> Pieces:
+    found = np.bincount(block.index.coordinates(0), minlength=block.index.shape[0])
+    return {"entries": ((where[0],), found.astype(float))}
 
 
 def _scan(exponent: int, block: Block, where: Where) -> Pieces:

@@ -93,7 +93,9 @@ class CountStrategy(Strategy):
         Each step divides the counts by the rates raised to a power, which rises to 1. Slices can
         then still change their component, which an ordinary step hardly ever allows.
         """
-        factors = [rng.random((length, rank)) ** 4 for length in problem.shape]
+        # The scores begin flat, so that the start does not depend on the order of the samples.
+        factors = [np.ones((problem.shape[0], rank))]
+        factors += [rng.random((length, rank)) ** 4 for length in problem.shape[1:]]
         for power in np.linspace(*policy.ANNEALING):
             shares = np.vstack(_counts(problem).shares([factor**power for factor in factors])[0])
             factors = from_counts(shares + 1e-3 * shares.mean(axis=1, keepdims=True), problem.shape)
