@@ -145,14 +145,13 @@ def _cores(
     """Project `modes` one after another, each from what the ones before have left."""
     if not modes:
         return [Projection.core(tensor.to_array(), bases)] * len(orders)
-    mode, cores = modes[0], []
-    sketch = tensor
+    mode, cores, sketch = modes[0], [], tensor
     if bases and tensor.size > policy.MOST_SKETCH_ENTRIES:
-        (sums,) = Tensor(tensor.source, tensor.decoder).scan(
-            [_buckets(tensor.shape, mode, width, rng)]
-        )
-        sketch = Tensor.of(sums)
-    for order, basis in zip(orders, random_bases(sketch, mode, width, orders, rng)[0]):
+        plan = _buckets(tensor.shape, mode, width, rng)
+        sketch = Tensor.of(Tensor(tensor.source, tensor.decoder).scan([plan])[0])
+    found = random_bases(sketch, mode, width, orders, rng)[0]
+    del sketch
+    for order, basis in zip(orders, found):
         reduced = Tensor.of(tensor.project({mode: basis}))
         joined = {**bases, mode: bases[mode] @ basis if mode in bases else basis}
         cores += _cores(reduced, joined, modes[1:], width, [order], rng)
