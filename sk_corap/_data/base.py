@@ -1,7 +1,8 @@
 """What a term asks of its data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from math import ldexp
 from typing import NamedTuple
 
@@ -82,6 +83,8 @@ class Data(ABC):
     #: The mode whose rows differ from sample to sample, as in PARAFAC2, if there is one.
     ragged_mode: int | None = None
     compression: Compression = NO_CORES
+    #: Makes other cores from new random numbers, if a search would run on those.
+    compress: Callable[[], Compression] | None = None
     #: Data with their outliers drawn in, if a robust fit is to take its start from those.
     softened: "Data | None" = None
 
@@ -240,6 +243,14 @@ class Data(ABC):
         return self
 
     # --- Smaller forms
+
+    def with_new_cores(self) -> "Data":
+        """Return the same data with independent cores, if they have any that leave things out."""
+        if self.compress is None or not any(core.bases for core in self.compression.cores):
+            return self
+        twin = copy(self)
+        twin.compression = self.compress()
+        return twin
 
     def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
         """Return smaller data that favour no model, such as a core. They may be these."""

@@ -52,6 +52,8 @@ def open_data(
     data = as_data(tensor)
     data = data if family.is_quadratic else data.in_double()
     data.compression = compression
+    if compressor and compression.cores and data.is_complete:
+        data.compress = lambda: replace(compressor(tensor), sq_norm=tensor.sq_norm)
     if compressor and (view := softened(data, family)) is not None:
         data.softened = open_data(view, GAUSSIAN, compressor)
     return data

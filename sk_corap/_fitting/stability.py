@@ -46,8 +46,9 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
         is_met = confirmed is not None or (len(fits) > 1 and _is_close(job, *fits[:2]))
         if count >= options.n_init and is_met:
             break
-        # Each attempt learns its families' parameters for itself.
-        own = job.posed.with_terms([copy(t) if t.family.learnt else t for t in job.posed.terms])
+        # A core favours some optima, so each attempt has its own. It learns its own families too.
+        terms = [copy(term).changed(data=term.data.with_new_cores()) for term in job.posed.terms]
+        own = job.posed.with_terms(terms)
         try:
             rival = fit(replace(later, posed=own).with_options(to_confirm=fits[0].start))
         except _Confirmed as found:

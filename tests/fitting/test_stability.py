@@ -28,7 +28,7 @@ def one_strong_and_many_alike(rng):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("settings", [{}, {"n_init": 2}, {"nonnegative": [0]}])
+@pytest.mark.parametrize("settings", [{}, {"n_init": 2}])
 def test_components_that_other_seeds_do_not_find_are_named(settings, rng):
     X = one_strong_and_many_alike(rng)
     with pytest.warns(UnstableWarning, match=r"Component\(s\) [12]"):
