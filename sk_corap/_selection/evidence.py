@@ -1,6 +1,7 @@
 """The table from which a rank is chosen: one row of measures for each candidate."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from math import inf, nan
 from typing import cast
@@ -14,7 +15,7 @@ from .._data.ragged import Samples as RaggedData
 from .._fitting.job import Fit
 from .._fitting.stability import matches
 from .._models import Plan, Samples
-from .._policy import FAILED_ATTEMPT, SAME_MODEL
+from .._policy import CLOSE_OPTIMUM, SAME_MODEL
 from .._problem import Problem
 from .._typing import Factors
 from . import choice
@@ -23,7 +24,7 @@ from .dispersion import doubting_dispersion
 from .fits import Fits, best_of, deviance_of
 from .matching import lowest_cosine
 from .policy import FURTHER_TERMS
-from .significance import Significance, residuals, rounding, significance
+from .significance import Residual, Significance, residuals, rounding, significance
 from .uneven import with_even_noise
 
 Row = dict[str, float]
@@ -80,10 +81,19 @@ def _weigh_ranks(fits: Fits, ranks: Sequence[int], n_restarts: int) -> tuple[Cho
         sum(length > 1 for length in term.shape) <= 2 for term in fits.problem.terms
     )
     chosen = choice.by_diagnostics(table, is_matrix)
-    model = (fit := made[ranks.index(chosen.rank)]).refined
-    for term, _, deviance, n_free, _ in residuals(fit.problem, model.factors, model.deviance):
-        chosen = doubting_dispersion(chosen, term, deviance, n_free)
-    return chosen, fit
+    fit = made[ranks.index(chosen.rank)]
+    left = residuals(fit.problem, fit.refined.factors, fit.refined.deviance)
+    return _with_doubts(chosen, left), fit
+
+
+def _with_doubts(chosen: Choice, left: list[Residual]) -> Choice:
+    """Add what the chosen model's residual says against the measure of the noise."""
+    for each in left:
+        chosen = doubting_dispersion(chosen, each.term, each.deviance, each.n_free)
+    if "leftover" not in chosen.columns or any(each.can_show_more for each in left):
+        return chosen
+    doubt = "X is too small to tell a further component from noise, so the rank may be higher."
+    return replace(chosen, doubt=f"{chosen.doubt} {doubt}".strip())
 
 
 def _measure(fits: Fits, fit: Fit, lower: Sequence[Fit]) -> Row:
@@ -157,17 +167,22 @@ def _stability(fits: Fits, fit: Fit, n_restarts: int, is_eligible: bool) -> floa
     """Return the lowest match of any component in the best restart, as `stability_` would.
 
     A quick restart is enough to confirm a model, or to describe one that is not eligible. A
-    whole one says nothing if it has plainly failed, and is then made again.
+    whole one says little if it fits plainly worse, and is then repaired or made again.
     """
     rank, best, lowest = _rank(fit), None, nan
+
+    def is_close(other: Fit) -> bool:
+        return deviance_of(other, fit.problem) <= (1 + CLOSE_OPTIMUM) * fit.refined.deviance
+
     quick = [True] * fits.has_quick_trials * (1 if is_eligible else n_restarts)
     for is_quick in quick + [False] * (n_restarts if is_eligible else int(not quick)):
-        new = fits.trial(rank, random_pencil=True) if is_quick else fits.restart(rank)
+        new = fits.trial(rank, random_pencil=True) if is_quick else fits.restart(rank, fit)
+        if is_eligible and not (is_quick or is_close(new)):
+            new = fits.repaired(new) or new
         best = new if best is None else best_of(best, new)
         found = matches(fit.problem, fit.refined.factors, best.refined.factors)
         lowest = float(np.nan_to_num(found).min())
-        is_close = deviance_of(best, fit.problem) <= (1 + FAILED_ATTEMPT) * fit.refined.deviance
-        if lowest >= SAME_MODEL or (is_close and not is_quick):
+        if lowest >= SAME_MODEL or (not is_quick and is_close(best)):
             break
     return lowest
 

@@ -48,7 +48,7 @@ class Fits:
         if self.options.alpha is not None or self.problem.is_complete or not self._own_holes:
             return False
         start = self._plain_fit(n_init=1, refine=0, may_hold_out=False).refined.factors
-        return looseness(self.problem, start) * self._own_holes >= LOOSE
+        return bool(looseness(self.problem, start) * self._own_holes >= LOOSE)
 
     @property
     def has_quick_trials(self) -> bool:
@@ -86,9 +86,15 @@ class Fits:
             self._quick[rank] = self.trial(rank)
         return self._quick[rank]
 
-    def restart(self, rank: int) -> Fit:
-        """Fit as the estimator would, in one attempt from a random start."""
-        return self._fit(rank=rank, n_init=1, random_pencil=True)
+    def restart(self, rank: int, like: Fit | None = None) -> Fit:
+        """Fit as the estimator would, in one attempt from a random start.
+
+        Where holes leave some scores loose, any ridge moves them far. So if the fit that this one
+        is to be `like` has no ridge, this one gets none either.
+        """
+        is_unshrunk = like is not None and self.is_loose and not like.alpha
+        alpha = 0.0 if is_unshrunk else self.options.alpha
+        return self._fit(rank=rank, n_init=1, random_pencil=True, alpha=alpha)
 
     def trial(self, rank: int, random_pencil: bool = False) -> Fit:
         """Fit from one start, with no search and no wait for the components to settle."""

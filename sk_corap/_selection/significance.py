@@ -56,6 +56,12 @@ class Residual(NamedTuple):
         """Whether enough entries are left free to tell noise from signal."""
         return self.n_free >= self.term.data.tensor.n_observed / 4 and not self.is_exact
 
+    @property
+    def can_show_more(self) -> bool:
+        """Whether it is exact, or would show its noise even after one more component."""
+        n_free = self.n_free - degrees_of_freedom(self.term.data.tensor.shape, 1)
+        return self.is_exact or self._replace(n_free=n_free).shows_noise
+
 
 class Significance(NamedTuple):
     """What each component explains, the most that it could of noise, and its best ratio of those.

@@ -284,3 +284,9 @@ def test_holes_in_whole_fibres_leave_the_figures_finite(rng):
         errors = cross_validate_entries(X, [1, 2, 3], fibres=1, **THREE_FOLDS).table["error"]
     assert unshrunk.table["leftover"].max() < 5
     assert errors.max() < 1.2  # Without a ridge, samples with few fibres get wild scores.
+
+
+def test_a_residual_with_no_room_for_a_component_is_not_called_noise(rng):
+    X = rng.normal(size=(200, 3)) * [100, 10, 1]
+    with pytest.warns(ConvergenceWarning, match="too small to tell"):
+        select_rank(X @ np.linalg.qr(rng.normal(size=(3, 3)))[0], [1, 2], random_state=0)
