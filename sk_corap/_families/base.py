@@ -40,7 +40,7 @@ class Family(ABC):
     has_even_bound: ClassVar[bool] = False
     #: Whether data and model may be multiplied by any number, as those of extreme size are.
     is_homogeneous: ClassVar[bool] = False
-    #: Whether its sum over a tensor takes only the entries that are not zero.
+    #: Whether the model gives rates of counts, which are held as a list of those that are not zero.
     skips_zeros: ClassVar[bool] = False
     #: Whether a few wild entries have no say in the model.
     is_robust: ClassVar[bool] = False

@@ -71,6 +71,7 @@ def test_a_sample_that_the_components_separate_gets_finite_scores(rng):
     assert model.score(np.zeros((2, 20, 10))) == 0
 
 
+@pytest.mark.slow
 def test_every_container_gives_the_same_model(rng, monkeypatch):
     X = planted(rng)[0]
     wanted, holed = fitted(X), punch(X, 0.5)
@@ -115,7 +116,7 @@ def test_the_first_value_that_is_not_binary_is_named(form, rng):
 
 def test_a_sparse_array_whose_zeros_would_not_fit_is_refused():
     with pytest.raises(TooLargeError, match="a value for each of the zeros"):
-        BernoulliCPD().fit(sparse.COO([[0], [0], [0]], [1.0], (10**5,) * 3))
+        BernoulliCPD().fit(sparse.zeros((10**5,) * 3))
 
 
 def mixed_blocks(rng):
@@ -154,3 +155,13 @@ def test_the_tools_take_binary_and_mixed_data(rng):
         )
         assert found.rank == rank
     assert core_consistency(X, fitted(X)) > 95
+
+
+def test_a_tensor_of_many_blocks_is_fitted_and_checked_alike(rng, request):
+    X = planted(rng)[0]
+    wanted = fitted(X).weights_
+    request.getfixturevalue("small_blocks")
+    assert_allclose(fitted(X).weights_, wanted, rtol=1e-2)
+    X[25, 3, 7] = -1
+    with pytest.raises(ValueError, match=r"has -1 at position \(25, 3, 7\)"):
+        fitted(X)

@@ -62,6 +62,7 @@ def test_fit_transform_and_score_follow_the_negative_binomial_likelihood(has_exp
     assert model.score(X, **known) == pytest.approx((null - ours) / (null - best))
 
 
+@pytest.mark.slow
 def test_a_sample_weight_is_a_repeated_sample_under_a_dispersion(rng):
     (X, _), repeats = planted(rng, 1.0), rng.integers(0, 4, 20)
     model = PoissonCPD(2, dispersion="auto", random_state=0)
@@ -75,7 +76,7 @@ def test_sparse_counts_are_taken_unless_their_cells_would_not_fit(rng):
     X, model = planted(rng, 1.0)[0], PoissonCPD(2, dispersion=1.0, random_state=0)
     assert_allclose(model.fit_transform(sparse.COO(X)), model.fit_transform(X), atol=1e-6)
     with pytest.raises(TooLargeError, match="dispersion takes a value for each cell"):
-        model.fit(sparse.COO([[0], [0], [0]], [1.0], (10**5,) * 3))
+        model.fit(sparse.zeros((10**5,) * 3))
 
 
 def test_the_prior_is_a_count_in_every_slice(rng):
@@ -125,6 +126,7 @@ def test_bad_input_is_refused(settings, exposure, message):
         PoissonCPD(1, **settings).fit(np.full((4, 5, 3), 2), exposure=exposure)
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_the_prior_and_the_dispersion(rng):
     X, true = planted(rng, 0.5)
     model = PoissonCPD(2, dispersion="auto", alpha=0.1, random_state=0).fit(X)

@@ -137,6 +137,7 @@ def test_labels_in_any_order_place_the_slices_and_empty_ones_are_interpolated(as
     assert np.abs(matched(model.factors_[1], true) - true)[empty].max() < 0.01
 
 
+@pytest.mark.slow
 def test_other_models_and_losses_are_smoothed_too(rng):
     X, true = planted(columns("smooth", rng), rng)
     most = 0.5 * error(fitted(X), true)
@@ -216,6 +217,7 @@ def test_what_cannot_be_smoothed_is_refused():
         PoissonCPD(1, **smooth).fit(X)
 
 
+@pytest.mark.slow
 def test_samples_that_are_smooth_can_be_screened_and_split(rng):
     X = planted(columns("smooth", rng), rng, noise=1)[0].swapaxes(0, 1)[::5]
     X[7, 3] += 10 * X.std()
