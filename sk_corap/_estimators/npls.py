@@ -182,7 +182,7 @@ class BaseNPLS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned, ABC
                 found.scores.shares[shares > 0], labels.of_samples(np.flatnonzero(shares))
             )
             draft.__dict__.update(draft._attributes(found, targets, shares))
-        return tensor, dtype
+        return dtype
 
     def _attributes(self, found: Components, targets: Array, shares: Array) -> dict[str, Any]:
         """Return all the attributes of a fitted estimator with these components."""
