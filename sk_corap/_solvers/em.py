@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from .. import _policy as policy
-from .._algebra.counts import balancing, expected_counts
+from .._algebra.counts import balancing, expected_counts, unstacked
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
 from .._families.poisson import Poisson
@@ -75,7 +75,7 @@ def em_steps(problem: Problem, start: Factors) -> Iterator[Step]:
     best, speed, is_pushed = Step(start, 2 * counts.null_deviance), 0, False
     is_plain, is_doubtful = not (bound or prior or counts.is_weighted), False
     while True:
-        factors = np.split(trial, offsets[1:])
+        factors = unstacked(trial, shape)
         parts, deviance = counts.shares(factors)
         cost = _prior_cost(prior, factors)
         if (is_pushed or is_doubtful) and not deviance + cost <= best.loss + counts.rounding:

@@ -8,6 +8,7 @@ from math import log
 
 import numpy as np
 
+from .._algebra.counts import unstacked
 from .._sources.decoding import times_power_of_two
 from .._sources.protocol import ALL, Pieces, Where
 from .._sources.tensor import Tensor
@@ -171,7 +172,7 @@ def _negative(what: str) -> ValueError:
 def _shares(exponent: int, factors: Factors, floor: float, block: Block, where: Where) -> Pieces:
     factors = own_rows(factors, where)
     stacked, likelihood = block.products(_DOUBLE, exponent).shares(factors, floor)
-    shares = np.split(stacked, np.cumsum(block.index.shape[:-1]))
+    shares = unstacked(stacked, block.index.shape)
     if block.holes is not None:
         holes = block.products(_DOUBLE, 0, "holes")
         for mode, factor in enumerate(factors):

@@ -28,7 +28,7 @@ from .._typing import Array, Factors, Shape
 
 # A dispersion is estimated again until it changes by less than this share, or this many times.
 _DISPERSION_TOL, _DISPERSION_ROUNDS = 0.01, 8
-_LOOSENING = 0.8  # the share of the counts that a last trial takes from their components
+_LOOSENING = 0.97  # the share of the counts that a last trial takes from their components
 
 
 @dataclass

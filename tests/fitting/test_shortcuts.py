@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import coo_array
 from tensorly import cp_to_tensor
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sk_corap import CoRAPCPD, PoissonCPD, _progress
 from sk_corap import _policy as policy
@@ -183,3 +183,12 @@ def test_a_long_stage_that_reads_nothing_is_not_silent(monkeypatch, capsys):
 def test_the_quick_look_for_blas_finds_every_one():
     found = {library.filepath for library in threads._BlasController().lib_controllers}
     assert found >= {pool["filepath"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize(("loss", "holes"), [("squared", 0.05), ("huber", 0)])
+def test_these_fits_give_the_same_bits_on_any_number_of_threads(large, loss, holes):
+    X, found = with_holes(make_noisy_cp((45, 40, 35), 3, 1.0, random_state=0)[0], holes), []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads):
+            found.append(CoRAPCPD(3, loss=loss, random_state=0).fit(X).factors_)
+    np.testing.assert_equal(*found)
