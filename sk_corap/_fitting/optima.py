@@ -67,6 +67,8 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
     if is_unsearched and (is_whole or _is_sample(job, reduced)):
         return Finalists(starts)
     search.enter([(reduced.reduce(each.factors), each.name) for each in starts])
+    if patience == policy.PATIENCE:
+        stop_if_confirmed(job, reduced.expand(search.optima[0].solution.factors), reduced.reduce)
     if search.is_affordable:
         share = job.options.search_share
         search.budget *= share * strategy.search_effort * strategy.budget_factor
