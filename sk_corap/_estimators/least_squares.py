@@ -72,6 +72,8 @@ class BaseCPD(TensorDecomposition):
             reasons.pop("solver", None)
             if refusal := GAUSS_NEWTON.refusal(problem):
                 reasons["solver"] = refusal
+        if not reasons:  # Reading the signature takes a twentieth of a small fit.
+            return
         defaults = {name: p.default for name, p in signature(type(self)).parameters.items()}
         for name, why in reasons.items():
             value = getattr(self, name, None)
