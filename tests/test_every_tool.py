@@ -139,7 +139,8 @@ def planted(data, rng):
         truth[0] = 15 * scores
         return truth, {"": list(rng.poisson(dense(np.ones(2), truth)).astype(float))}
     if data == "binary":
-        truth = [2 + 2 * scores, np.sign(rng.standard_normal((20, 2))), rng.uniform(-1, 1, (16, 2))]
+        truth = [2 + 2 * scores, np.sign(rng.standard_normal((30, 2))), rng.uniform(-1, 1, (24, 2))]
+        truth[2][ODD_SLICE] = 1, 0  # At even odds, a wrong outcome would be no surprise.
         odds = dense(np.ones(2), truth)
         return truth, {"": list(1.0 * (rng.random(odds.shape) < expit(odds)))}
     return truth, {"": noisy(dense(np.ones(2), truth))}

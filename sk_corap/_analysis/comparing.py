@@ -138,8 +138,8 @@ def _bare(given: Any) -> Side:
         scores, common, loadings = given.factors
         given = given.weights, [scores, [own @ common for own in given.projections], loadings]
     if not isinstance(given, list | tuple):
-        weights, factors = unpack(given)
-        return Side(weights, factors, Labels(*fitted_labels(given, len(factors))))
+        weights, whole = unpack(given)
+        return Side(weights, whole, Labels(*fitted_labels(given, len(whole))))
     is_listed = len(given) == 2 and isinstance(given[1], list | tuple)
     is_pair = is_listed and (given[0] is None or np.ndim(given[0]) == 1)
     is_pair = is_pair and all(f is None or np.ndim(f[0]) > 0 for f in given[1])
