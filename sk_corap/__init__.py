@@ -12,7 +12,7 @@ from ._estimators.parafac2 import PARAFAC2
 from ._estimators.poisson import PoissonCPD
 from ._sources.lazy import LazyTensor
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "PARAFAC2",

@@ -11,18 +11,27 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import low_rank
+from oracles import design, low_rank
 
 import sk_corap
 from sk_corap._storage import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"
-MODULES = ["datasets", "exceptions", "metrics", "model_selection", "plotting", "preprocessing"]
+MODULES = [
+    "constraints",
+    "datasets",
+    "exceptions",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "preprocessing",
+]
 CLASSES = {  # each with its first format
     **dict.fromkeys(["CoRAPCPD", "RAPCPD", "CompressedCPD", "DirectCPD", "MultiwayScaler"], 1),
     "PoissonCPD": 2,
     "CoupledCPD": 3,
     "PARAFAC2": 3,
+    **dict.fromkeys(["BernoulliCPD", "NPLSRegressor", "NPLSClassifier"], 4),
 }
 
 
@@ -72,12 +81,28 @@ def test_models_of_every_format_open_whole(name, version):
     model, X = stored["model"], stored["X"]
     assert type(model).__name__ == name
     assert_allclose(model.transform(X), stored["transformed"], atol=1e-9)
-    is_ragged = name == "PARAFAC2"
-    rebuilt = model.reconstruct(X) if is_ragged else model.inverse_transform(stored["transformed"])
+    if "y" in stored:
+        rebuilt = getattr(model, "decision_function", model.predict)(X)
+    elif name == "PARAFAC2":
+        rebuilt = model.reconstruct(X)
+    else:
+        rebuilt = model.inverse_transform(stored["transformed"])
     assert_allclose(entries(rebuilt), entries(stored["rebuilt"]), atol=1e-9)
-    fresh = type(model)(**model.get_params()).fit(X)
+    fresh = type(model)(**model.get_params()).fit(X, stored.get("y"))
     assert set(vars(model)) == set(vars(fresh))
     assert model.format_version_ == FORMAT_VERSION
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_stored_model_gives_incomplete_samples_the_scores_that_it_gave():
+    stored = opened("priors", 4)
+    assert_allclose(stored["model"].transform(stored["X"]), stored["transformed"], atol=1e-9)
+    old = opened("CoRAPCPD", 3)
+    model, X = old["model"].set_params(features="scores"), old["X"][:1].copy()
+    X[0, 1:] = np.nan
+    rows = design(model.factors_[1:])[np.isfinite(X).ravel()]
+    slope = (X[np.isfinite(X)] - rows @ (scores := model.transform(X)[0])) @ rows
+    assert_allclose(slope * scores, 0, atol=1e-8)  # Older formats have least-squares scores.
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

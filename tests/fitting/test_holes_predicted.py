@@ -38,7 +38,8 @@ def test_a_loose_model_gets_the_ridge_that_predicts_its_holes(settings, form, rn
     whole, X = (each.T if form == "hours first" else each for each in days(rng))
     given = sparse.COO.from_numpy(X, fill_value=np.nan) if form == "listed" else X
     chosen, weak = (
-        CoRAPCPD(10, alpha=alpha, random_state=0, **settings).fit(given) for alpha in ("auto", 1e-6)
+        CoRAPCPD(10, alpha=alpha, max_iter=20, random_state=0, **settings).fit(given)
+        for alpha in ("auto", 1e-6)
     )
     errors = [rms((dense(*m.cp_tensor_) - whole)[np.isnan(X)]) for m in (chosen, weak)]
     assert chosen.alpha_ > 1e-4

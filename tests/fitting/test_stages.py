@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sparse
 from numpy.testing import assert_allclose
 from oracles import dense, draw, low_rank, model_fit, punch
 from scipy.optimize import nnls
@@ -12,7 +13,13 @@ from tensorly.datasets import load_indian_pines
 from examples.harness.reference import best_factors
 from sk_corap import CoRAPCPD, PoissonCPD
 from sk_corap._algebra.matrices import solve_damped
+from sk_corap._fitting.job import Start
+from sk_corap._fitting.optima import Finalists
+from sk_corap._fitting.ridge import refine_best
+from sk_corap._fitting.search import Search
 from sk_corap._penalties import NONNEGATIVE, Equations
+from sk_corap._problem import Reduced
+from sk_corap._solvers import Stop, solve
 from sk_corap._sources.tensor import Tensor
 from sk_corap._strategies import cores as core_strategy
 from sk_corap.datasets import make_noisy_cp
@@ -189,3 +196,38 @@ def test_cores_that_span_the_round_before_settle_in_few_rounds(monkeypatch):
     model = CoRAPCPD(8, alpha=1e-4, init=[rng.random((n, 8)) for n in X.shape]).fit(X)
     assert model.converged_
     assert sum(record["stage"] == "recompress" for record in model.trace_) < 18  # It is 27 without.
+
+
+def job_for(X, rank):
+    model = CoRAPCPD(rank)
+    samples = model._open(X)
+    return model._plan(samples).job(samples, np.random.default_rng(0))[0]
+
+
+def test_unfinished_trials_that_head_for_one_optimum_count_as_one(rng):
+    X, truth = make_noisy_cp((12, 12, 12), 3, 0.01, collinearity=0.8, random_state=0)
+    job = job_for(X, 3)
+    search = Search(job.problem, job.strategy, 3, job.budget.search, rng)
+    for spread in (0.05, 0.2):
+        start = [f + spread * rng.standard_normal(f.shape) * f.std() for f in truth.factors]
+        search.add(solve(job.problem, start, Stop(2, 0)), "early")
+    assert len(search.optima) == 2
+    search.settle(2, 2000)
+    assert [optimum.votes for optimum in search.optima] == [2]
+
+
+def test_a_component_that_the_searchs_ridge_switched_off_comes_back():
+    X, factors = low_rank((12, 11, 10), 3, noise=0.01)
+    job = job_for(X, 3)
+    start = Start("ridged", [factor * [1, 1, 0] for factor in factors], job.problem.sq_norm / 3)
+    found = refine_best(job, Finalists([start], Reduced(job.problem.terms)))
+    assert factor_match_score(found.refined.factors, factors) > 0.999
+
+
+def test_a_very_sparse_list_needs_its_spectral_start(rng):
+    shape, factors = (200,) * 3, [rng.standard_normal((200, 2)) for _ in range(3)]
+    at = np.unravel_index(rng.choice(200**3, 17000, replace=False), shape)
+    values = np.prod([factor[along] for factor, along in zip(factors, at)], axis=0).sum(axis=1)
+    values += 0.03 * rng.standard_normal(len(values))
+    model = CoRAPCPD(2, random_state=0).fit(sparse.COO(at, values, shape, fill_value=np.nan))
+    assert factor_match_score(model, factors) > 0.99
