@@ -95,6 +95,5 @@ def _after_pilot(job: Job) -> Job:
     for term in posed.terms:
         term.begin_at(term.part(factors), max(posed.eps, posed.data_eps))
     start = replace(first.start, factors=factors, needs_search=False, negligible_gain=0.0)
-    start = replace(start, deviance=posed.sq_norm, alpha=None)
-    start = replace(start, held_out=None) if posed.has_own_ridges else start
+    start = replace(start, deviance=posed.sq_norm, alpha=None, held_out=None)
     return replace(job, posed=replace(posed)).with_options(start=start, given=None, n_init=1)

@@ -23,9 +23,9 @@ def days(rng):
     """Return smooth daily curves of many weak components, and a copy that lacks whole days."""
     hours = np.linspace(0, 1, 12)[:, None]
     curves = np.exp(-(((hours - rng.random(30)) / 0.4) ** 2))
-    X = dense(0.8 ** np.arange(30), [rng.gamma(2, 1, (20, 30)), rng.gamma(2, 1, (25, 30)), curves])
+    X = dense(0.95 ** np.arange(30), [rng.gamma(2, 1, (20, 30)), rng.gamma(2, 1, (25, 30)), curves])
     X += 0.01 * X.std() * rng.standard_normal(X.shape)
-    return X, np.where(rng.random((20, 25, 1)) < 0.5, np.nan, X)
+    return X, np.where(rng.random((20, 25, 1)) < 0.6, np.nan, X)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -37,10 +37,8 @@ def test_a_loose_model_gets_the_ridge_that_predicts_its_holes(settings, form, rn
     monkeypatch.setattr("sk_corap._sparse.listed.DENSE_SHARE", 2)
     whole, X = (each.T if form == "hours first" else each for each in days(rng))
     given = sparse.COO.from_numpy(X, fill_value=np.nan) if form == "listed" else X
-    chosen, weak = (
-        CoRAPCPD(10, alpha=alpha, max_iter=20, random_state=0, **settings).fit(given)
-        for alpha in ("auto", 1e-6)
-    )
+    weak = CoRAPCPD(10, alpha=1e-6, max_iter=100, random_state=0).fit(X)
+    chosen = CoRAPCPD(10, random_state=0, **settings).fit(given)
     errors = [rms((dense(*m.cp_tensor_) - whole)[np.isnan(X)]) for m in (chosen, weak)]
     assert chosen.alpha_ > 1e-4
     assert errors[0] < min(errors[1] / 1.3, whole.std() / 2)
