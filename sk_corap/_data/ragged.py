@@ -22,7 +22,7 @@ from .._kinds import open_array
 from .._memory import require
 from .._penalties import Penalties
 from .._sources.ragged import Ragged, values_at
-from .._sources.rows import Rows
+from .._sources.rows import Rows, triangle
 from .._sources.tensor import Bases, Tensor
 from .._sparse.tensor import SparseTensor
 from .._typing import Array, Factors
@@ -253,13 +253,6 @@ class ImputedSamples(Samples):
         self.filling.data = self.samples.holes.data * values
         self._sq_filling = float(self.filling.data @ values)
 
-    def fill_by_row(self, loadings: Array, damping: float) -> Array:
-        """Fill each row from its own regression on the loadings, and return the coefficients."""
-        missing = missing_grams(self.samples, loadings)
-        left = solve_damped(self.samples.times(loadings), gram(loadings) - missing, damping)
-        self.fill(left, loadings)
-        return left
-
     def sq_residual(self, factors: Factors) -> float:
         """Sum the squared residual over the observed entries."""
         left = self.at(factors).projections @ factors[1] * self.rows.spread(factors[0])
@@ -282,13 +275,28 @@ class ImputedSamples(Samples):
         return super().product_cost(width) + 10 * policy.ENTRY_COST * width * self.filling.nnz
 
     def _leading(self, rank: int, rng: np.random.Generator) -> Array:
-        """Complete the stacked samples first. Under the model, they are a matrix of this rank."""
-        basis, rounds = super()._leading(rank, rng), 3 * policy.FIRST_SWEEPS
-        basis = basis @ np.linalg.eigh(gram(self.times(basis)))[1][:, -rank:]
-        for damping in np.geomspace(0.1, 1e-4, rounds):
-            left = self.fill_by_row(basis, damping)
-            basis = orthonormalize(self.transposed_times(orthonormalize(left)))
+        """Complete the stacked samples first. Under the model, they are a matrix of this rank.
+
+        A ridge that fades lets the components in by their size. Otherwise the weak ones would
+        describe the pattern of the holes, where those hide large values.
+        """
+        samples, basis = self.samples, super()._leading(rank, rng)
+        squares, vectors = np.linalg.eigh(gram(self.times(basis)))
+        basis, sizes = basis @ vectors[:, -rank:], np.sqrt(np.abs(squares[-rank:]))
+        for ridge in (sizes.max() or 1.0) * np.geomspace(0.5, 1e-4, 3 * policy.FIRST_SWEEPS):
+            right = basis * np.sqrt(np.maximum(sizes, ridge))
+            left = _regressed(samples.times(right), right, samples.holes, ridge)
+            right = _regressed(samples.transposed_times(left), left, samples.holes.T, ridge)
+            basis, sizes, _ = np.linalg.svd(right @ triangle(left).T, full_matrices=False)
+        self.fill(left, right)
         return super()._leading(rank, rng)
+
+
+def _regressed(products: Array, factor: Array, holes: Any, ridge: float) -> Array:
+    """Regress the observed entries of each row of a matrix on a factor, with a ridge."""
+    rank = factor.shape[1]
+    grams = gram(factor) + ridge * np.eye(rank) - unpack_grams(holes @ pair_products(factor), rank)
+    return solve_damped(products, grams, 0.0)
 
 
 def best_projections(
