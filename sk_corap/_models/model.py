@@ -277,6 +277,8 @@ def _published_prior(fitted: SampleFit, model: Model, unit: Unit) -> ScorePrior 
     if fitted.prior is None:
         return None
     own, published = fitted.scores, unit.from_user(model.sizes) * model.parts[0].units[0]
+    if fitted.profiles is not None and 0 in unit.slices:  # That prior is of samples as given.
+        own = own / unit.slices[0][:, None]
     ratios = np.sum(own.conj() * published, axis=0) / (column_norms(own) ** 2 + TINY)
     ratios = np.where(ratios == 0, 1, ratios)
     precision = fitted.prior.precision / np.outer(ratios, ratios.conj())

@@ -2,6 +2,7 @@
 
 The best profiles for given scores, and the best scores for given profiles, are found in turn.
 That seldom changes a score's sign, so the scores begin positive and other signs are tried apart.
+The holes of a sample are filled from its most probable scores under any prior; see `prior`.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,8 @@ from .._solvers.admm import admm_penalty, allowed_profiles, profile_weights
 from .._sources.ragged import Ragged
 from .._sources.rows import Rows, triangle
 from .._typing import Array
-from .least_squares import SampleFit
+from .least_squares import _LEAST_NOISE, SampleFit
+from .prior import Pull, ScorePrior, prior_of_scores
 
 #: Other signs must gain this many times the variance of a sample's residual: five standard errors.
 SIGN_EVIDENCE = 25
@@ -52,13 +54,38 @@ class ProfileFit(SampleFit):
         """The best scores."""
         return self._found.scores
 
+    def learnt_prior(self, deviance: float, uses_equations: bool) -> ScorePrior:
+        """Estimate how the scores are spread. The profiles use up some degrees of freedom."""
+        data, (scores, _, loadings) = cast(Samples, self.problem.terms[0].data), self._factors
+        samples, rows, scales = data.samples, data.rows, self._sample_scales[:, None]
+        weights, signs = scales[:, 0] ** 2, np.ones_like(scales)
+        if not self.problem.binds_profiles:
+            signs = _sample_signs(scores, self.problem.penalty(0))
+        count = max(samples.n_observed - samples.shape[0] * scores.shape[1], 1) * weights.mean()
+        noise = max(deviance, _LEAST_NOISE * self.problem.sq_norm) / count
+        if (missing := missing_grams(samples, loadings)) is not None:
+            # The profile of a hidden component fits noise, and its score says nothing. So a sample
+            # counts as far as it shows the component that it shows least.
+            squares, hidden = data.profiles(self._factors) ** 2, missing.diagonal(axis1=1, axis2=2)
+            shown = 1 - rows.sums(squares * hidden) / (rows.sums(squares) + TINY)
+            shown = np.maximum(shown.min(axis=1), _LEAST_NOISE)
+            weights = weights * shown / shown.max()
+        return prior_of_scores(signs * scores / scales, weights, noise)
+
+    @property
+    def _sample_scales(self) -> Array:
+        samples = cast(Samples, self.problem.terms[0].data).samples
+        return np.ones(len(samples.rows)) * samples.scaled_by
+
     @cached
     def _found(self) -> "_Found":
         """The samples' fit. Scores that have been assigned are held, and get their profiles."""
         problem, (_, common, loadings) = self.problem, self._factors
         samples, held = cast(Samples, problem.terms[0].data).samples, vars(self).get("scores")
         shape = problem.penalty(1) if problem.binds_profiles else None
-        found = _fit_samples(samples, common, loadings, problem.penalty(0), shape, held)
+        prior = self.prior if held is None else None
+        prior = prior and prior._replace(mean=self._sample_scales[:, None] * prior.mean)
+        found = _fit_samples(samples, common, loadings, problem.penalty(0), shape, held, prior)
         self.profiles, self.unsettled = found.profiles, found.unsettled
         return found
 
@@ -83,7 +110,7 @@ class _Batch:
 
     `products` are with the loadings, whose Gram matrix is `cosines`. `missing` holds for each row
     the part of that matrix which falls in its holes. `penalty` binds the scores, and `shape` the
-    profiles.
+    profiles. `pull` draws each sample's scores to a prior, and is zero for a complete one.
     """
 
     rows: Rows
@@ -93,6 +120,7 @@ class _Batch:
     cosines: Array
     penalty: Penalty
     shape: Penalty | None = None
+    pull: Pull | None = None
 
     @cached
     def gram(self) -> Array:
@@ -102,7 +130,8 @@ class _Batch:
         at = self.rows.spread(kept)
         missing = None if self.missing is None else self.missing[at]
         rows = Rows(self.rows.lengths[kept])
-        return replace(self, rows=rows, products=self.products[at], missing=missing)
+        pull = self.pull and Pull(self.pull.centres[kept], self.pull.grams[kept])
+        return replace(self, rows=rows, products=self.products[at], missing=missing, pull=pull)
 
     def filled(self, scores: Array, profiles: Array) -> Array:
         """Return the products of the samples with the model's values in their holes."""
@@ -135,8 +164,15 @@ class _Batch:
             profiles, multipliers = copy, rescale * (profiles - copy)
         products = self.filled(scores, profiles)
         profiles = best_projections(rows, products, scores, self.common, pull) @ self.common
-        scores = self.penalty.minimize(scores, Equations(rows.sums(profiles * products), self.gram))
-        return scores, profiles + multipliers
+        equations = rows.sums(profiles * products), self.gram
+        if self.pull is not None:
+            equations = self.pull.added_to(*self.observed_equations(profiles))
+        return self.penalty.minimize(scores, Equations(*equations)), profiles + multipliers
+
+    def observed_equations(self, profiles: Array) -> tuple[Array, Array]:
+        """Return the scores' normal equations, from the observed entries alone."""
+        hidden = profiles[:, :, None] * cast(Array, self.missing) * profiles[:, None]
+        return self.rows.sums(profiles * self.products), self.gram - self.rows.sums(hidden)
 
     def explained(self, scores: Array) -> Array:
         """Return the sum of squares that each complete sample's scores explain."""
@@ -159,6 +195,7 @@ def _fit_samples(
     penalty: Penalty,
     shape: Penalty | None,
     held: Array | None,
+    prior: ScorePrior | None,
 ) -> _Found:
     """Fit the samples. `common` has unit columns, and a component without loadings gets zeros."""
     rows, rank, alive = samples.rows, len(common), np.asarray(loadings.any(axis=0))
@@ -182,7 +219,18 @@ def _fit_samples(
     )
     start = _start(batch) if held is None else (held[:, alive] * norms / sizes, _start(batch)[1])
     n_observed, shape = rows.sums(samples.observed_by_row), shape and _of_components(shape, alive)
-    found, shapes, unsettled = _fitted(batch, start, n_observed, shape)
+    is_incomplete = n_observed < rows.lengths * samples.shape[1]
+    if prior is None or not is_incomplete.any():
+        found, shapes, unsettled = _fitted(batch, start, n_observed, shape)
+    else:
+        precision = prior.precision[np.ix_(alive, alive)] / np.outer(norms, norms)
+        pull = Pull(prior.mean[:, alive] * norms / sizes, is_incomplete[:, None, None] * precision)
+        found, shapes, unsettled = _fitted(replace(batch, pull=pull), start, n_observed, shape)
+        # The holes get the model's values, and the sample is scored as if it were complete.
+        rhs, grams = batch.observed_equations(shapes)
+        filled = Equations(rhs + times_gram(found, batch.gram - grams), batch.gram)
+        expected = penalty.minimize(found, filled)
+        found = np.where(is_incomplete[:, None], expected, found)
     scores[:, alive], profiles[:, alive] = found * sizes / norms, shapes
 
     left = shapes * rows.spread(found * sizes)
@@ -193,6 +241,11 @@ def _fit_samples(
     if sq_residual < 1e-8 * samples.sq_norm:  # that formula has cancelled
         sq_residual = samples.sq_distance(left, loadings)
     return _Found(scores, profiles, sq_residual, costs, np.flatnonzero(unsettled))
+
+
+def _sample_signs(scores: Array, penalty: Penalty) -> Array:
+    """Return a column of signs that give each sample's scores a positive sum, if they may."""
+    return np.where(penalty.any_sign & (scores.sum(axis=1, keepdims=True) < 0), -1, 1)
 
 
 def _of_components(penalty: Penalty, kept: Array) -> Penalty:
@@ -225,6 +278,8 @@ def _fitted(
         in_holes = np.sum(scores * rows.sums((products - batch.products) * profiles), axis=1)
         scores = _with_best_signs(cores, scores, 1 + in_holes, n_observed)
         scores, _, unsettled = _settled(cores, scores, cores.products)
+    if batch.pull is not None:  # The prior is of scores that follow the convention.
+        scores = scores * _sample_signs(scores, batch.penalty)
     profiles = best_projections(rows, products, scores, batch.common) @ batch.common
     if batch.missing is not None:
         scores, profiles, unsettled = _settled(batch, scores, profiles)
@@ -234,7 +289,7 @@ def _fitted(
             scores, profiles = scores * signs, profiles * rows.spread(signs)
         scores, profiles, unsettled = _shaped(replace(batch, shape=shape), scores, profiles)
     elif batch.penalty.any_sign:
-        signs = np.where(scores.sum(axis=1, keepdims=True) < 0, -1, 1)
+        signs = _sample_signs(scores, batch.penalty)
         scores, profiles = scores * signs, profiles * rows.spread(signs)
     return scores, profiles, unsettled
 

@@ -40,6 +40,8 @@ class Ragged:
     title, needs, lacks = "PARAFAC2", (), ()
     #: The user's weights, padded to (samples, rows, columns). They become part of the `holes`.
     weights: Weights | None = None
+    #: What each sample has been multiplied by, for its weights.
+    scaled_by: Array | float = 1.0
 
     def __init__(
         self, pieces: Sequence[Any], rows: Rows, holes: Any = None, exponent: int = 0
@@ -138,7 +140,7 @@ class Ragged:
     def with_weights(self, weights: Weights) -> "Ragged":
         """Return the same samples with these weights."""
         view = Ragged(self.pieces, self.rows, self._holes, self.exponent)
-        view.weights, view.progress = weights, self.progress
+        view.weights, view.progress, view.scaled_by = weights, self.progress, self.scaled_by
         return view
 
     def with_scaled_samples(self, scales: Array) -> "Ragged":
@@ -166,7 +168,7 @@ class Ragged:
         exponent = safe_exponent(max(abs(piece).max() for piece in pieces))
         pieces = [piece * 2.0**exponent for piece in pieces] if exponent else pieces
         view = Ragged(pieces, self.rows, self._holes, self.exponent + exponent)
-        view.progress = self.progress
+        view.progress, view.scaled_by = self.progress, self.scaled_by * scales.get(0, 1.0)
         return view
 
     def trimmed(self, factor: Array, mode: int) -> Array:
