@@ -12,7 +12,10 @@ from typing import NamedTuple, Protocol
 class Need(Enum):
     """Something that one part may need of the others. The value is the reason, and the cure."""
 
-    EVERY_ENTRY = "it would take a value for each of the zeros. Make X dense, or leave that out"
+    EVERY_ENTRY = (
+        "it would take a value for each of the zeros. Leave that out, or make X dense with "
+        "X.toarray() (SciPy), X.todense() (pydata sparse) or X.as_numpy() (xarray)"
+    )
     REFINEMENT = 'only the refinement weighs single entries. Use refine="auto"'
     SEPARATE_SAMPLES = (
         "that ties the samples to each other, and they must be taken one by one here. Put the "

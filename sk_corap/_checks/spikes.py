@@ -30,11 +30,13 @@ def find_spikes(squares: list[Array], noise: float) -> list[int]:
 
 
 def _is_local(columns: list[Array]) -> bool:
-    """Tell whether a few fibres hold most of a component, or a few entries where fibres are few."""
-    shares = sorted((column / column.sum() for column in columns), key=np.max)
-    across = [len(share) for share in shares[1:] if len(share) > 1]
-    has_many_fibres = len(across) > 1 and prod(across) > 10 * FEW
-    return bool(_largest_entries(shares[has_many_fibres:]).sum() > MOST)
+    """Tell whether a few entries hold most of a component, or short stretches of a few fibres."""
+    along, *across = sorted((column / column.sum() for column in columns), key=np.max)
+    lengths = [len(share) for share in across if len(share) > 1]
+    has_many_fibres = len(lengths) > 1 and prod(lengths) > 10 * FEW
+    if has_many_fibres and np.sort(along)[::-1][: len(along) // 4].sum() > MOST:
+        return bool(_largest_entries(across).sum() > MOST)
+    return bool(_largest_entries([along, *across]).sum() > MOST)
 
 
 def _largest_entries(columns: list[Array]) -> Array:

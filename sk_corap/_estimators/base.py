@@ -342,7 +342,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             unknown = {"fit_curve_": np.empty(0), "loss_curve_": np.empty(0), "alpha_": 0.0}
             reads = state["trace_"][-1]["reads"] if state.get("trace_") else 0
             state = unknown | {"n_passes_": reads, "constraints_": {}, "_prior": None} | state
-            weights = state["weights_"]
+            weights: Any = state["weights_"]
             rank = len(next(iter(weights.values())) if isinstance(weights, dict) else weights)
             names = state.get("mode_names_") or state["factors_"]
             state = {

@@ -68,11 +68,12 @@ def after_trial(job: Job, start: Start) -> Start:
     chosen = next(at for at, error in enumerate(errors) if error <= is_enough)
     alpha, factors = models[chosen]
     seen = [term for term in rest.terms if term.modes in {each.modes for each in fold}]
-    start = replace(start, held_out=HeldOut(_explained(seen, factors), _explained(fold, factors)))
+    held_out = HeldOut(_explained(seen, factors), _explained(fold, factors))
+    start = replace(start, held_out=held_out)
     if is_rising or _error_without_ridge(rest, fold, found.factors) > is_worse:
         start = _shrunk(job, start, alpha, factors)
     verdict = f"alpha={alpha:.3g}" if start.alpha else "no ridge predicts better"
-    job.record("hold out", start.deviance, f"{verdict}; explains {start.held_out.hidden:.1%}")
+    job.record("hold out", start.deviance, f"{verdict}; explains {held_out.hidden:.1%}")
     return start
 
 

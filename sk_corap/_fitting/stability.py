@@ -37,8 +37,9 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
     first = fit(job)
     if is_split and first.start.is_unique:
         return replace(first, stability=np.ones(options.rank))
-    if is_split and not (first.start.is_searched or first.refined.converged):
-        return first
+    is_worth = first.start.is_searched and first.refined.stop_reason != "max_iter"
+    if is_split and not (is_worth or first.refined.converged):
+        return first  # It has a warning of its own.
     later = job.with_options(random_pencil=True, always_searches=not is_split)
     fits, confirmed = [first], None
     for count in range(1, max(options.n_init, policy.MOST_ATTEMPTS)):

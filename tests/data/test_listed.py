@@ -52,7 +52,9 @@ def test_a_list_gives_the_model_of_an_array_with_holes(as_list, dtype, settings,
     assert_allclose(scores, expected.fit_transform(X, **weights), atol=3e-3 * np.abs(scores).max())
     assert_allclose(model.explained_variance_ratio_, expected.explained_variance_ratio_, atol=2e-3)
     assert model.relative_fit_ == pytest.approx(expected.relative_fit_, abs=1e-4)
-    rounding = max(1e-6, 30 * np.finfo(dtype).eps)  # The array's products are in its own precision.
+    rounding = max(
+        1e-6, 30 * float(np.finfo(dtype).eps)
+    )  # The array's products are in its own precision.
     assert model.score(listed(X), **own) == pytest.approx(model.score(X, **weights), abs=rounding)
 
 

@@ -185,7 +185,8 @@ def test_more_cores_buy_a_longer_search(monkeypatch):
     counts, trial = [], Search._trial
     monkeypatch.setattr(Search, "_trial", lambda *given: counts.append(M) or trial(*given))
     for M in (1, 5):
-        CoRAPCPD(5, M, nonnegative=True, random_state=0).fit(shipped("IL-2"))
+        for seed in range(3):
+            CoRAPCPD(5, M, nonnegative=True, random_state=seed).fit(shipped("IL-2"))
     assert counts.count(5) > counts.count(1)
 
 

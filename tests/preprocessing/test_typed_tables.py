@@ -222,6 +222,6 @@ def test_the_advice_for_dense_and_sparse_results_works():
     table = pd.read_csv(io.StringIO(CSV))
     counts = from_table(table, MODES, fill=0)
     assert_array_equal(from_table(table, MODES).fillna(0), counts.as_numpy())
-    with pytest.raises(TypeError, match=r"X.as_numpy\(\)"):
+    with pytest.raises(ValueError, match=r"X.as_numpy\(\)"):
         MultiwayScaler().fit(counts)
     assert_array_equal(MultiwayScaler().fit(counts.as_numpy()).mean_, [1, 0.5, 1])
