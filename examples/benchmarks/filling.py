@@ -21,9 +21,10 @@ def with_missing(X, whole_days):
 
 
 def study(run):
-    if not available(run, ["car parks"]):
+    name = "digit images" if run.small else "car parks"
+    if not available(run, [name]):
         return
-    truth = real("car parks", run.data).astype(float)
+    truth = real(name, run.data).astype(float)
 
     def measure(whole_days, rank, runs):
         X = with_missing(truth, whole_days)

@@ -74,6 +74,9 @@ plot_outliers(model, X_new, reference=X)
 
 by_sensor = pd.DataFrame(sample_residuals(X_new, model, by="sensor"), new.index, sensors)
 alarms = by_sensor[screening.flagged]
+# sphinx_gallery_start_ignore
+assert len(alarms)
+# sphinx_gallery_end_ignore
 print(alarms.idxmax(axis=1))
 _, ax = plt.subplots(figsize=(7, 3), layout="constrained")
 alarms.T.plot.bar(ax=ax, rot=0, ylabel="squared residual")
