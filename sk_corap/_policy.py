@@ -101,10 +101,8 @@ CLOSE_OPTIMUM = 0.01
 SIMILAR = 0.9
 # An attempt is not refined if all its components have this cosine with those of an earlier one.
 SAME_MODEL = 0.98
-# An attempt has failed if its loss exceeds the best one's by this share,
-FAILED_ATTEMPT = 0.1
-# and others take its place, up to this many in all.
-MOST_ATTEMPTS = 4
+# Where the first attempts disagree, there may be this many in all.
+MOST_ATTEMPTS = 3
 
 # --- Rest
 

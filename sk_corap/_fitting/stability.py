@@ -43,9 +43,9 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
     later = job.with_options(random_pencil=True, always_searches=not is_split)
     fits, confirmed = [first], None
     for count in range(1, max(options.n_init, policy.MOST_ATTEMPTS)):
-        # An attempt that has plainly failed says nothing of the best one, and is made again.
-        is_met = confirmed is not None or (len(fits) > 1 and _is_close(job, *fits[:2]))
-        if count >= options.n_init and is_met:
+        # A worse attempt that differs may only have been unlucky, so one more decides.
+        is_open = len(fits) == 1 or (fits[0].refined.converged and _may_be_unlucky(job, *fits[:2]))
+        if count >= options.n_init and (confirmed is not None or not is_open):
             break
         # A core favours some optima, so each attempt has its own. It learns its own families too.
         terms = [copy(term).changed(data=term.data.with_new_cores()) for term in job.posed.terms]
@@ -55,8 +55,7 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
         except _Confirmed as found:
             confirmed = found.matches
             continue
-        gain = _loss(job, fits[0]) - _loss(job, rival)
-        if gain > policy.TRIAL_TOL * _loss(job, rival) + job.posed.rounding:
+        if _is_better(job, rival, fits[0]):
             fits, confirmed = [rival, *fits], None
             for term, learnt in zip(job.posed.terms, own.terms):
                 term.family = learnt.family
@@ -119,7 +118,12 @@ def _loss(job: Job, fit: Fit) -> float:
     return deviance + (0.0 if is_open else problem.cost(fit.refined.factors))
 
 
-def _is_close(job: Job, best: Fit, other: Fit) -> bool:
-    return (
-        _loss(job, other) <= (1 + policy.FAILED_ATTEMPT) * _loss(job, best) + job.posed.unresolved
-    )
+def _may_be_unlucky(job: Job, best: Fit, other: Fit) -> bool:
+    """Tell whether an attempt lacks some of the best one's components, and fits worse for it."""
+    found = matches(job.posed, best.refined.factors, other.refined.factors)
+    return bool((found < policy.SIMILAR).any()) and _is_better(job, best, other)
+
+
+def _is_better(job: Job, first: Fit, second: Fit) -> bool:
+    least = _loss(job, first)
+    return _loss(job, second) - least > policy.TRIAL_TOL * least + job.posed.rounding
