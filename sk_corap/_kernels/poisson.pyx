@@ -62,7 +62,8 @@ cdef double sum_some_logs(
         count, rate, turn = counts[first], rates[first], (turn + 1) & 3
         if patience > 0 and first + RUN <= last:
             run, same = &rates[first], &counts[first]
-            product = ((run[0] * run[1]) * (run[2] * run[3])) * ((run[4] * run[5]) * (run[6] * run[7]))
+            product = (run[0] * run[1]) * (run[2] * run[3])
+            product *= (run[4] * run[5]) * (run[6] * run[7])
             if memcmp(same, same + 1, (RUN - 1) * sizeof(double)) == 0 and 1e-100 < product < 1e100:
                 first, rate, patience = first + RUN - 1, product, patience + 8
             else:

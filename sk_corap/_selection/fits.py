@@ -163,7 +163,10 @@ class Fits:
         """Tell whether a fit has added a ridge because its components would cancel each other."""
         is_for_holes = fit.start.held_out is not None and bool(fit.start.alpha)
         is_added = self.options.alpha is None and fit.alpha > 0 and not is_for_holes
-        return is_added and lowest_cosine(fit.problem.parts(fit.refined.factors)) < HELD_APART
+        return is_added and (
+            fit.problem.is_complete
+            or lowest_cosine(fit.problem.parts(fit.refined.factors)) < HELD_APART
+        )
 
     def _fit(self, **changes: Any) -> Fit:
         return self._plain_fit(may_hold_out=self.is_loose, **changes)

@@ -12,8 +12,8 @@ FAR_WIDER = 10.0
 # A stable component that explains this share of the most that noise could is named as possible.
 NEAR_NOISE = 0.9
 
-# Components that only a ridge keeps from cancelling still have a cosine below this. A ridge without
-# such a pair has another cause, such as holes.
+# Components that only a ridge keeps from cancelling still have a cosine below this. With holes, a
+# ridge without such a pair is there for the holes' sake.
 HELD_APART = -0.25
 
 # A residual counts as noise only if this many terms after its strongest are noise too.

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from oracles import dense, draw, low_rank, punch
 from scipy.sparse import coo_array
 from sklearn.exceptions import ConvergenceWarning
+from tensorly.datasets import load_covid19_serology
 
 from sk_corap import CoRAPCPD, LazyTensor, PoissonCPD, metrics
 from sk_corap._compression.compressor import Compressor
@@ -372,3 +373,11 @@ def test_the_plot_shows_the_columns_that_decided():
     for panel, column in zip(plot_rank_selection(selection), ("error", "excess"), strict=True):
         assert_allclose(panel.lines[0].get_ydata().astype(float), selection.table[column])
     pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_rank_of_complete_data_that_needs_a_ridge_is_ruled_out():
+    X = MultiwayScaler(scale_mode=2).fit_transform(load_covid19_serology().tensor)
+    selection = select_rank(X, range(1, 4), random_state=0)
+    assert selection.table["ridge"][-1] > 0
+    assert selection.rank == 2
