@@ -43,7 +43,7 @@ def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
     later = job.with_options(random_pencil=True, always_searches=not is_split)
     fits, confirmed = [first], None
     for count in range(1, max(options.n_init, policy.MOST_ATTEMPTS)):
-        # A worse attempt that differs may only have been unlucky, so one more decides.
+        # A far worse attempt was unlucky, and one more decides. A close one is a true rival.
         is_open = len(fits) == 1 or (fits[0].refined.converged and _may_be_unlucky(job, *fits[:2]))
         if count >= options.n_init and (confirmed is not None or not is_open):
             break
@@ -119,11 +119,13 @@ def _loss(job: Job, fit: Fit) -> float:
 
 
 def _may_be_unlucky(job: Job, best: Fit, other: Fit) -> bool:
-    """Tell whether an attempt lacks some of the best one's components, and fits worse for it."""
+    """Tell whether an attempt lacks some of the best one's components, and fits plainly worse."""
     found = matches(job.posed, best.refined.factors, other.refined.factors)
-    return bool((found < policy.SIMILAR).any()) and _is_better(job, best, other)
+    return bool((found < policy.SIMILAR).any()) and _is_better(
+        job, best, other, policy.CLOSE_OPTIMUM
+    )
 
 
-def _is_better(job: Job, first: Fit, second: Fit) -> bool:
+def _is_better(job: Job, first: Fit, second: Fit, share: float = policy.TRIAL_TOL) -> bool:
     least = _loss(job, first)
-    return _loss(job, second) - least > policy.TRIAL_TOL * least + job.posed.rounding
+    return _loss(job, second) - least > share * least + job.posed.rounding
