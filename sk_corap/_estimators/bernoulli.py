@@ -91,7 +91,7 @@ class BernoulliCPD(TensorDecomposition):
         The number of sweeps in the final refinement.
     n_passes_ : int
         How often the fit read the entries.
-    fit_curve_, loss_curve_ : ndarray of shape (n_iter_,)
+    fit_curve_, loss_curve_ : ndarray of shape (n_sweeps,)
         The share of the deviance that is explained after each of those sweeps, and what is left.
     mode_names_ : list of str
         The names of the modes: an xarray's dimensions, or "mode 0", "mode 1", ...

@@ -122,7 +122,7 @@ class CoupledCPD(Decomposition):
         The number of sweeps in the final refinement.
     n_passes_ : int
         How often the fit read the first block.
-    fit_curve_, loss_curve_ : ndarray of shape (n_iter_,)
+    fit_curve_, loss_curve_ : ndarray of shape (n_sweeps,)
         The relative fit after each of those sweeps, and what it leaves of 1.
     format_version_ : int
         The format of the stored attributes.

@@ -107,7 +107,7 @@ class PARAFAC2(Decomposition):
         The sweeps over the data in the last refinement.
     n_passes_ : int
         How often the fit read the data.
-    fit_curve_, loss_curve_ : ndarray of shape (n_iter_,)
+    fit_curve_, loss_curve_ : ndarray of shape (n_sweeps,)
         The relative fit after each of those sweeps, and what it leaves of 1.
     trace_ : list of dict
         Each stage of the fit, with the fit at which it ended and the reason.
