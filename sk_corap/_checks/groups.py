@@ -7,7 +7,7 @@ wavelengths' loadings halved, and the fit stays the same.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from .._algebra.matrices import TINY
@@ -26,16 +26,16 @@ _POWER_ITERATIONS = 8
 def find_groups(links: Any) -> list[Array]:
     """Return the rows of each connected component of a bipartite graph, the largest first.
 
-    `links` is a boolean array or ``coo_array`` of shape (length, other length). Rows with no link
+    `links` is a boolean array or ``csr_array`` of shape (length, other length). Rows with no link
     are in no group.
     """
     n_rows = links.shape[0]
     if isinstance(links, np.ndarray) and links.all(axis=0).any():
         return [np.arange(n_rows)]  # the usual case: some column ties all rows together
-    rows, columns = np.nonzero(links) if isinstance(links, np.ndarray) else (links.row, links.col)
-    size = sum(links.shape)
-    graph = coo_array((np.ones(len(rows), bool), (rows, columns + n_rows)), (size, size))
-    linked = np.flatnonzero(np.bincount(rows, minlength=n_rows))
+    links, size = csr_array(links), sum(links.shape)
+    starts = np.pad(links.indptr, (0, size - n_rows), "edge")
+    graph = csr_array((np.ones(links.nnz), links.indices + n_rows, starts), (size, size))
+    linked = np.flatnonzero(np.diff(links.indptr))
     group_of = connected_components(graph, directed=False)[1][linked]
     order = np.argsort(group_of, kind="stable")
     groups = np.split(linked[order], np.flatnonzero(np.diff(group_of[order])) + 1)
@@ -66,7 +66,7 @@ def find_weak_link(
 
     Parameters
     ----------
-    links : ndarray or coo_array of bool, of shape (length, other length)
+    links : ndarray or csr_array of bool, of shape (length, other length)
         Which rows and columns have an observed entry in common.
     rows, columns : ndarray of shape (length, rank) and (other length, rank)
         The squares of the two factors.

@@ -136,7 +136,8 @@ class Data(ABC):
     def equations(self, factors: Factors, mode: int) -> tuple[Array, Array]:
         """Return `rhs` and `gram`, such that the best factor solves ``A @ gram = rhs``.
 
-        `gram` is (rank, rank), or (length, rank, rank) if each row has its own.
+        `gram` is (rank, rank), or else a new array of shape (length, rank, rank) if each row has
+        its own.
         """
 
     @abstractmethod

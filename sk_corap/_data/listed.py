@@ -1,9 +1,11 @@
 """A list of observed entries."""
 
 from collections.abc import Sequence
+from math import prod
+from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
 from .. import _policy as policy
 from .._algebra.entries import values_at
@@ -15,7 +17,7 @@ from .._sources.variance import LocalVariance
 from .._sources.working import Majorizer, completed, sums_of
 from .._sparse.listed import ListedTensor
 from .._sparse.slices import Slices, slices_cost
-from .._typing import Array, Factors
+from .._typing import Array, Factors, Shape
 from .base import Data, WorkingData
 from .dense import Dense
 
@@ -92,11 +94,7 @@ class Listed(Dense):
         """Count where the entries are observed."""
         tensor, coords, shape = self.tensor, self.tensor.coords, self.shape
         counts = [np.bincount(along, tensor.entry_weights, n) for along, n in zip(coords, shape)]
-        ones = np.ones(tensor.n_observed, bool)
-        links = {
-            (a, b): coo_array((ones, (coords[a], coords[b])), (shape[a], shape[b]))
-            for a, b in pairs
-        }
+        links = {(a, b): _links(coords[a], coords[b], (shape[a], shape[b])) for a, b in pairs}
         grams = {mode: self.equations(factors, mode)[1] for mode in modes}
         return Pattern(counts, links, grams)
 
@@ -133,3 +131,12 @@ class Listed(Dense):
         view = tensor.with_values(values, tensor.entry_weights)
         view.sq_norm = view.sq_residual(None)
         return Listed(view, self._slices)
+
+
+def _links(rows: Array, columns: Array, shape: Shape) -> Any:
+    """Mark the pairs of slices that share an entry, in an array unless that would be larger."""
+    if prod(shape) > len(rows):
+        return csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    links = np.zeros(shape, bool)
+    links[rows, columns] = True
+    return links

@@ -329,12 +329,17 @@ class Problem:
             rhs, gram = rhs + more_rhs, gram + more_gram
         return rhs, gram
 
-    def penalized(self, factors: Factors, at: int, equations: tuple[Array, Array]) -> Equations:
-        """Add the ridge to a factor's equations, and the costs of the other factors' columns."""
+    def penalized(
+        self, factors: Factors, at: int, equations: tuple[Array, Array], overwrite: bool = False
+    ) -> Equations:
+        """Add the ridge to a factor's equations, and the costs of the other factors' columns.
+
+        If it may `overwrite` them, a Gram matrix for each row is not copied.
+        """
         rhs, gram = equations
         if not (self.has_ridge or self._valued):
             return Equations(rhs, gram, self.damping)
-        squares, gram = sq_norms(factors), gram.copy()
+        squares, gram = sq_norms(factors), gram if overwrite and gram.ndim > 2 else gram.copy()
         diagonal_of(gram)[...] += self._ridges(squares, at, self.ridge)
         for other in self._valued.keys() - {at}:
             strengths = other_columns(self.terms, squares, other, at)

@@ -48,10 +48,11 @@ def als_sweep(problem: Problem, start: Factors, modes: Sequence[int] = ()) -> St
 
 
 def _sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> Step:
-    factors, gain, products = list(start), 0.0, {}
-    for mode in modes or problem.order:
+    factors, gain, products, modes = list(start), 0.0, {}, modes or problem.order
+    for mode in modes:
         old, equations = factors[mode], problem.equations(factors, mode)
-        posed, penalty = problem.penalized(factors, mode, equations), problem.penalty(mode)
+        posed = problem.penalized(factors, mode, equations, overwrite=mode != modes[-1])
+        penalty = problem.penalty(mode)
         products[mode], new = posed.rhs, penalty.minimize(old, posed)
         own_gain = float(np.vdot(new - old, 2 * posed.rhs - times_gram(new + old, posed.gram)).real)
         if posed.strengths is not None:

@@ -87,6 +87,17 @@ class Index:
         occupied[side.keys[:, side.modes.index(mode)]] = True
         return occupied
 
+    def sample_sq_norms(self, exponent: int) -> Array:
+        """Return the sum of squares of each sample's `scaled` values."""
+        values = self.scaled(exponent).astype(double(self.values.dtype), copy=False)
+        squares = (values * values.conj()).real if values.dtype.kind == "c" else values**2
+        if 0 in self.rows.modes and len(squares):  # No row is empty.
+            squares = np.add.reduceat(squares, self.starts[:-1])
+            samples = self.rows.keys[:, self.rows.modes.index(0)]
+        else:
+            samples = self.coordinates(0)
+        return np.bincount(samples, squares, self.shape[0]).astype(float)
+
     def position(self, entry: int) -> tuple[int, ...]:
         """Return the coordinates of one entry."""
         row = np.searchsorted(self.starts, entry, side="right") - 1

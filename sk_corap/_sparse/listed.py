@@ -20,6 +20,7 @@ from .._sources.local import MemorySource
 from .._sources.protocol import ALL, Outputs, Source, Task
 from .._sources.scan import SAFE
 from .._sources.tensor import Buckets, Tensor
+from .._sources.threads import borrowed_threads, ordered_map
 from .._sources.weights import Weights, check_known, check_weights, scale_at
 from .._typing import Array, Factors, Shape
 from .index import Entries, Index, build_index
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 # A small tensor with at least this share of its entries listed is quicker to fit as a dense array.
 DENSE_SHARE = 0.01
+_BATCH = 2**17  # entries whose residuals one thread sums at once
 
 
 class _Counter(Source):
@@ -116,6 +118,7 @@ class ListedTensor(Tensor):
         """View the scanned entries with other values and weights. The caller sets its `sq_norm`."""
         view = copy(self)
         view.index, view.entry_weights = replace(self.index, values=values), weights
+        view._by_fibres = {}
         return view
 
     @cached
@@ -123,17 +126,44 @@ class ListedTensor(Tensor):
         """Each entry's coordinate in each mode."""
         return self.index.entries().coords
 
-    def residual(self, factors: Factors | None) -> Array:
+    def by_fibres(self, mode: int) -> Index:
+        """Return the values times their weights, with a row for each fibre along a mode."""
+        if mode not in self._by_fibres:
+            index = self.index
+            values = index.values if self.entry_weights is None else index.values * self.entry_weights
+            if index.columns.modes == (mode,):
+                return replace(index, values=values)
+            entries = Entries(self.coords, values, self.shape)
+            self._by_fibres[mode] = build_index(entries, values.dtype, (mode,))
+        return self._by_fibres[mode]
+
+    @cached
+    def _by_fibres(self) -> dict[int, Index]:
+        return {}
+
+    def residual(self, factors: Factors) -> Array:
         """Return the residual at each entry, times the root of its weight."""
-        residual = self.index.values
-        if factors is not None:
-            self.source.count_pass()
-            residual = residual - values_at(factors, self.coords)
+        self.source.count_pass()
+        residual = self.index.values - values_at(factors, self.coords)
         return residual if self.entry_weights is None else residual * np.sqrt(self.entry_weights)
 
     def sq_residual(self, factors: Factors | None) -> float:
         """Return the weighted sum of squares of a model's residual. None is a model of zero."""
-        return sq_norm(self.residual(factors))
+        values, weights = self.index.values, self.entry_weights
+        if factors is not None:
+            self.source.count_pass()
+
+        def of_batch(at: slice) -> float:
+            chosen: Any = at if weights is None else np.flatnonzero(weights[at]) + at.start
+            residual = values[chosen]
+            if factors is not None:
+                residual = residual - values_at(factors, [along[chosen] for along in self.coords])
+            return sq_norm(residual if weights is None else residual * np.sqrt(weights[chosen]))
+
+        step = max(_BATCH, 8 * sum(self.shape))  # Each batch stacks the factors.
+        batches = [slice(at, at + step) for at in range(0, len(values), step)]
+        with borrowed_threads() as n_threads:
+            return sum(ordered_map(of_batch, batches, n_threads), 0.0)
 
     def products(self, of: str, dtype: np.dtype) -> "Products":
         """Return the products of the "weights", or of the "values" times their weights."""

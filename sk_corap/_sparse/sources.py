@@ -25,6 +25,7 @@ class Block:
     def __init__(self, indexed: Indexed, threaded: bool) -> None:
         self.index, self.holes, self._threaded = indexed.index, indexed.holes, threaded
         self._products: dict[tuple[Any, ...], Products] = {}
+        self._sq_norms: dict[int, Array] = {}
         self._compact: tuple[Mapping[int, Array], Block, Where] | None = None
 
     def products(self, dtype: np.dtype, exponent: int, of: str = "values") -> "Products":
@@ -38,6 +39,12 @@ class Block:
                 index = index.with_columns((len(index.shape) - 1,))
             self._products[key] = Products(index, dtype, exponent, self._threaded)
         return self._products[key]
+
+    def sample_sq_norms(self, exponent: int) -> Array:
+        """Return each sample's sum of squares, which every residual of a model needs again."""
+        if exponent not in self._sq_norms:
+            self._sq_norms[exponent] = self.index.sample_sq_norms(exponent)
+        return self._sq_norms[exponent]
 
     def compact(self, kept: Mapping[int, Array], where: Where) -> tuple["Block", Where]:
         """Return this block and its place, in the tensor of the `kept` slices of some modes."""

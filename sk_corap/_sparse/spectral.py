@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from .._algebra.matrices import orthonormalize
+from .._algebra.matrices import orthonormalize, single
 from .._typing import Array, Factors
+from .index import Index, Side
 from .listed import ListedTensor
 
 
@@ -20,21 +20,28 @@ def spectral_core(
     """
     from .products import Products
 
-    weights = 1.0 if tensor.entry_weights is None else tensor.entry_weights
-    whole, bases = replace(tensor.index, values=tensor.index.values * weights), []
+    bases = []
     for mode, length in enumerate(tensor.shape):
         if length <= width:
             bases.append(np.eye(length))
             continue
-        index = whole if whole.columns.modes == (mode,) else whole.with_columns((mode,))
-        columns = index.coordinates(mode).astype(np.int32 if length < 2**31 else np.int64)
-        fibres = csr_array((index.values, columns, index.starts), (len(index.starts) - 1, length))
-        diagonal = np.bincount(columns, np.abs(index.values) ** 2, length)[:, None]
+        unfolding = _as_matrix(tensor.by_fibres(mode))
+        squares = np.abs(unfolding.values) ** 2
+        diagonal = np.bincount(unfolding.coordinates(1), squares, length)[:, None]
+        products = Products(unfolding, single(unfolding.values.dtype))
         basis = rng.standard_normal((length, width))
         for _ in range(n_iterations):
-            basis = orthonormalize(fibres.T @ (fibres @ basis.conj()).conj() - diagonal * basis)
+            along_fibres = products.mttkrp([basis, basis], 0)
+            basis = orthonormalize(products.mttkrp([along_fibres, basis], 1) - diagonal * basis)
         bases.append(basis)
-    if len(whole.columns.modes) > 1:
-        whole = whole.with_columns(whole.columns.modes[:1])
+    whole = tensor.by_fibres(tensor.index.columns.modes[0])
     core = Products(whole, whole.values.dtype).core(bases)
     return np.ascontiguousarray(core) * (tensor.size / tensor.n_observed), bases
+
+
+def _as_matrix(index: Index) -> Index:
+    """Take the rows of an index, whose columns are one mode, for a single mode too."""
+    fibres = np.arange(len(index.rows.keys), dtype=np.uint32)[:, None]
+    shape = len(fibres), index.shape[index.columns.modes[0]]
+    rows, columns = Side((0,), fibres), Side((1,), index.columns.keys)
+    return replace(index, shape=shape, rows=rows, columns=columns)

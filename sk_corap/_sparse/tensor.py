@@ -258,12 +258,4 @@ def _core(dtype: np.dtype, exponent: int, bases: Factors, block: Block, where: W
 
 
 def _sample_sq_norms(exponent: int, block: Block, where: Where) -> Pieces:
-    index = block.index
-    values = index.scaled(exponent).astype(double(index.values.dtype), copy=False)
-    squares = (values * values.conj()).real
-    if 0 in index.rows.modes and len(squares):  # No row is empty.
-        squares = np.add.reduceat(squares, index.starts[:-1])
-        samples = index.rows.keys[:, index.rows.modes.index(0)]
-    else:
-        samples = index.coordinates(0)
-    return {"sq_norms": ((where[0],), np.bincount(samples, squares, index.shape[0]).astype(float))}
+    return {"sq_norms": ((where[0],), block.sample_sq_norms(exponent).copy())}
