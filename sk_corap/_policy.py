@@ -39,8 +39,11 @@ EXACT_MASK_COST = 2**31
 FEWEST_ROBUST_ENTRIES = 2**18
 # It starts from cores too, if the mean weight of its pilot fit is above this.
 EVEN_WEIGHTS = 0.8
-# With holes, the search runs on a subtensor with about this many observed entries.
+# With holes or counts, the search runs on a smaller tensor with about this many entries.
 SUBTENSOR_ENTRIES = 2**15
+# Counts are merged for that if there are this many for each parameter. With fewer, a first model
+# cannot tell which slices are alike.
+COUNTS_PER_PARAMETER = 40
 
 # --- The budget
 
@@ -79,6 +82,9 @@ SEARCHED_SAMPLES = 40
 # The kinds of trial, in turn: a name, the share of the best model's components that it keeps, and
 # its number of components as a multiple of the rank. Each kind is the best on some real data.
 TRIALS = (("random", 0, 1), ("redrawn", 2 / 3, 1), ("pruned", 0, 1.5), ("regrown", 2 / 3, 1.5))
+# For counts, the components of the best model and of the last trial are pooled instead. A slice of
+# counts seldom changes its component, so faint new ones would get nothing.
+COUNT_TRIALS = (("pruned", 0, 1.5), ("crossed", 1, 2))
 # A trial that has no start to compete with begins with this many times the rank.
 LONE_TRIAL_WIDTH = 2.4
 # A trial's first sweeps have the search's ridge times one of these, chosen at random.
@@ -175,3 +181,7 @@ SOFTENING = 0.02
 LIFT = 1e-3
 # A random Poisson start is annealed from this power of the rates to that, in so many steps.
 ANNEALING = (0.6, 1.0, 40)
+# The best model is annealed again from a higher power, which keeps its large patterns,
+REANNEALING = (0.7, 1.0, 20)
+# once this share of its counts has been spread evenly over the components.
+LOOSENING = 0.9

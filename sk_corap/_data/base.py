@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.models import hadamard
 from .._compression.cores import NO_CORES, Compression, Projection
 from .._families import Family
 from .._penalties import Penalties
@@ -154,6 +155,10 @@ class Data(ABC):
         That is None, unless there is a quicker way to it than the normal equations.
         """
         return None
+
+    def overlaps(self, first: Factors, second: Factors) -> Array:
+        """Return the inner product of each component of one model with each of another."""
+        return hadamard([a.conj().T @ b for a, b in zip(first, second)])
 
     # --- Holes
 

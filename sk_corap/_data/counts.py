@@ -8,12 +8,11 @@ import numpy as np
 from .. import _policy as policy
 from .._families import Family
 from .._families.negative_binomial import NegativeBinomial
-from .._penalties import Penalties
 from .._sparse.counts import Counts
 from .._sparse.dispersed import CountCells, DispersedCounts
-from .._sparse.thinning import thinned
+from .._sparse.merging import can_merge, merged
 from .._typing import Array, Factors
-from .base import Data, ReducedData
+from .base import Data
 
 
 class CountData(Data):
@@ -70,10 +69,14 @@ class CountData(Data):
         """Estimate the operations of a step. A factor's row costs as much as ten entries."""
         return 4 * policy.ENTRY_COST * (self.counts.n_listed + 10 * sum(self.shape)) * max(rank, 8)
 
-    def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
-        """Take a random part of the counts, if they are many and have no prior."""
-        part = None if self._is_whole else thinned(self.counts, rank, rng)
-        return ReducedData(self if part is None else CountData(part), {})
+    @property
+    def can_merge(self) -> bool:
+        """Whether sums of slices follow the same model. A prior on each slice would not."""
+        return not self._is_whole and can_merge(self.counts)
+
+    def merged(self, mode: int, groups: Array) -> "CountData":
+        """Add up the slices of a mode that have the same number in `groups`."""
+        return CountData(merged(self.counts, mode, groups))
 
     def compact(self, modes: Iterable[int]) -> Data:
         """Leave out the slices of these modes that have no counts."""
@@ -85,6 +88,7 @@ class DispersedData(CountData):
     """Counts with a cell for each zero. Without a dispersion, only the others are visited."""
 
     counts: CountCells
+    can_merge = False  # A sum of such counts has another dispersion.
     _last: DispersedCounts | None = None
 
     def under(self, family: Family) -> Counts:
@@ -94,10 +98,6 @@ class DispersedData(CountData):
         if self._last is None or self._last.dispersion != dispersion:
             self._last = DispersedCounts(self.counts, dispersion)
         return self._last
-
-    def reduced(self, rank: int, penalties: Penalties, rng: np.random.Generator) -> ReducedData:
-        """Stay whole, since a part of the counts has another dispersion."""
-        return ReducedData(self, {})
 
     def sweep_cost(self, rank: int) -> int:
         """Estimate the operations of a step. A cell's logarithm costs as much as many products."""

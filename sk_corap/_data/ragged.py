@@ -82,6 +82,10 @@ class Samples(Data):
         """Return the samples' best profiles, stacked, at the size of the middle factor."""
         return self.at(factors).projections @ factors[1]
 
+    def overlaps(self, first: Factors, second: Factors) -> Array:
+        """Leave out the middle factor, which can be rotated, and the signs of the scores."""
+        return (np.abs(first[0]).T @ np.abs(second[0])) * (first[2].T @ second[2])
+
     def as_cp(self, factors: Factors) -> tuple[Data, Factors]:
         """Return the samples as one tall matrix, of which the model is a product of two factors."""
         left, loadings = self.profiles(factors) * self.rows.spread(factors[0]), factors[2]

@@ -13,20 +13,23 @@ from .noise import after_noise_test, doubtful_components, unless_weak
 from .optima import Finalists, best_optima
 from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
-from .shrinkage import after_trial, searches_before_trial, with_trial
+from .shrinkage import searches_before_validation, validated, validated_finalists
 from .stability import best_of_attempts, stop_if_confirmed
 from .tuning import with_tuning
 
 
 def fit(job: Job) -> Fit:
     """Return the best model that the job's budget finds."""
-    if job.options.needs_stability:
-        return best_of_attempts(job, fit)
+    return best_of_attempts(job, _fit_once)
+
+
+def _fit_once(job: Job) -> Fit:
+    """Make one attempt. Open penalties and other losses than the square begin with a plainer one."""
     if any(kind.needs_tuning for kind in job.posed.penalties.values()):
-        return with_tuning(job, fit)
+        return with_tuning(job, _fit_once)
     if any(term.is_bounded for term in job.posed.terms) and not job.options.start:
         job = _after_pilot(job)
-    return from_given(job, _best_attempt) if job.options.given else _best_attempt(job)
+    return from_given(job, _without_zeros) if job.options.given else _without_zeros(job)
 
 
 def attempt(job: Job) -> Fit:
@@ -36,8 +39,8 @@ def attempt(job: Job) -> Fit:
         return refine(job, job.problem, start)
     # Where a start leaves only noise there is one right answer, and nothing to search for.
     start, is_noise = after_noise_test(job, start) if start.needs_search else (start, False)
-    if is_noise or not searches_before_trial(job):
-        start = after_trial(job, start)
+    if is_noise or not (start.needs_search and searches_before_validation(job)):
+        start = validated(job, start)
     if is_noise and start.needs_search and not options.always_searches:
         found = refine(job, job.problem, replace(start, is_unique=True), until_lost_in_noise)
         if not job.budget.settles:
@@ -46,9 +49,11 @@ def attempt(job: Job) -> Fit:
             return found
         start = replace(start, factors=found.refined.factors)
     start = replace(start, negligible_gain=0.0)
-    finalists = best_optima(job, start) if start.needs_search else Finalists([start])
-    finalists = with_trial(job, finalists)
-    stop_if_confirmed(job, finalists.starts[0].factors)
+    finalists = Finalists([start])
+    if start.needs_search:
+        finalists = validated_finalists(job, best_optima(job, start))
+    if not finalists.improve_on(options.to_confirm, job.problem):
+        stop_if_confirmed(job, finalists.starts[0].factors)
     found = refine_best(job, finalists)
     return unless_weak(found) if is_noise else found
 
@@ -64,16 +69,10 @@ def _first_model(job: Job) -> Start:
     return Start("init", factors, job.problem.sq_norm, needs_search=False)
 
 
-def _best_attempt(job: Job) -> Fit:
-    """Make `n_init` attempts. Slices of zeros cost nothing, and get rows of zeros."""
+def _without_zeros(job: Job) -> Fit:
+    """Make an attempt in which slices of zeros cost nothing, and get rows of zeros."""
     whole, job = job.posed, replace(job, posed=job.posed.compact())
-    later = job.with_options(random_pencil=True, always_searches=True)
-    fits = map(attempt, [job, *[later] * (job.options.n_init - 1)])
-    # Fits with different ridges are compared by the user's own.
-    best = min(
-        fits, key=lambda each: each.refined.deviance + job.problem.cost(each.refined.factors)
-    )
-    best = job.strategy.revised(job, best)
+    best = job.strategy.revised(job, attempt(job))
     return best if job.posed is whole else best.with_factors(job.posed.padded(best.refined.factors))
 
 
@@ -84,16 +83,16 @@ def _after_pilot(job: Job) -> Job:
     parameters. Sweeps on a bound are dear, too.
     """
     posed, options = job.posed, job.options
-    is_given = options.given is not None and not options.given.needs_search and options.n_init == 1
+    is_given = options.given is not None and not options.given.needs_search
     pilot: Problem = posed.with_terms([term.pilot() for term in posed.terms])
     job = job.with_options(direct_solver=None)
     rough = replace(job, posed=pilot)
     if posed.has_own_ridges:  # A likelihood's optimum is far from the pilot's.
         rough = rough.with_options(refine=policy.FIRST_SWEEPS, alpha=options.alpha or None)
-    first = fit(rough.with_options(refine=0) if is_given else rough)
+    first = _fit_once(rough.with_options(refine=0) if is_given else rough)
     factors = first.refined.factors
     for term in posed.terms:
         term.begin_at(term.part(factors), max(posed.eps, posed.data_eps))
     start = replace(first.start, factors=factors, needs_search=False, negligible_gain=0.0)
     start = replace(start, deviance=posed.sq_norm, alpha=None, held_out=None)
-    return replace(job, posed=replace(posed)).with_options(start=start, given=None, n_init=1)
+    return replace(job, posed=replace(posed)).with_options(start=start, given=None)

@@ -1,4 +1,4 @@
-"""Fit from the user's start, and from others only as far as `n_init` asks."""
+"""Fit from the user's start, which may lack some factors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from .job import Fit, Job
 
 
 def from_given(job: Job, run: Callable[[Job], Fit]) -> Fit:
-    """Complete the user's model if need be, go on from it, and let any other attempts compete."""
+    """Complete the user's model if need be, and go on from it."""
     given, unaided = job.options.given, job.with_options(given=None)
     assert given is not None
     if given.needs_search:
@@ -22,11 +22,7 @@ def from_given(job: Job, run: Callable[[Job], Fit]) -> Fit:
         if not held:
             return fit
         given = Given(np.ones(job.options.rank), list(fit.refined.factors))
-    fit = run(job.with_options(given=given, n_init=1))
-    if job.options.n_init == 1:
-        return fit
-    rival = run(unaided.with_options(n_init=job.options.n_init - 1))
-    return rival if rival.refined.loss < fit.refined.loss else fit
+    return run(job.with_options(given=given))
 
 
 def _known_as_fixed(given: Given, job: Job) -> dict[int, Fixed]:

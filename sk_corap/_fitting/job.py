@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _policy as policy
 from .._caching import cached
-from .._problem import Problem
+from .._problem import Problem, Reduced
 from .._solvers import Solution, sweep_cost
 from .._starts.given import Given
 from .._trace import Trace
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class HeldOut(NamedTuple):
-    """The shares of the deviance that a trial explained, where it was fitted and where not."""
+    """The shares of the deviance that a model explained, where it was fitted and where not."""
 
     seen: float
     hidden: float
@@ -89,7 +89,9 @@ class Options:
     may_hold_out : bool
         Whether an automatic ridge may be chosen on held-out entries.
     needs_stability : bool
-        Whether to make independent attempts and compare them. Each has a `search_share`.
+        Whether to compare independent attempts. If `n_init` is 1, two share the search.
+    search_share : float
+        The part of a search that this attempt has.
     to_confirm : Start or None
         The start from which the best of the earlier attempts was refined.
     """
@@ -194,6 +196,11 @@ class Job:
     def problem(self) -> Problem:
         """The user's problem, which has no ridge if that is left to us."""
         return self.with_ridge(self.options.alpha or 0.0)
+
+    @cached
+    def reduced(self) -> Reduced:
+        """The smaller problem on which the start and the search run."""
+        return self.strategy.reduced(self)
 
     @cached
     def budget(self) -> Budget:

@@ -11,7 +11,7 @@ from math import ceil
 from typing import NamedTuple
 
 from .. import _policy as policy
-from .._problem import Reduced
+from .._problem import Problem, Reduced
 from .._solvers import is_cheap
 from .._solvers.als import als_sweep
 from .job import Job, Start
@@ -34,6 +34,12 @@ class Finalists(NamedTuple):
     reduced: Reduced | None = None
     is_unsearched: bool = False
 
+    def improve_on(self, earlier: Start | None, problem: Problem) -> bool:
+        """Tell whether the best has been measured on the data, and fits them better."""
+        if earlier is None or self.reduced is None or not self.reduced.is_same_as(problem):
+            return False
+        return self.starts[0].deviance < (1 - 10 * policy.TRIAL_TOL) * earlier.deviance
+
 
 def best_optima(job: Job, start: Start) -> Finalists:
     """Search for better optima than the start's."""
@@ -43,7 +49,7 @@ def best_optima(job: Job, start: Start) -> Finalists:
     if not (job.budget.settles or job.strategy.searches_without_reads):
         return Finalists([start])  # Few sweeps were asked for, and a search would make many.
     job.trace.announce("searching for a better optimum", start.factors)
-    first = job.strategy.reduced(job)
+    first = job.reduced
     found = _searched(job, first, [start], policy.PATIENCE)
     if found.is_unsearched or first.is_same_as(problem) or not job.budget.settles:
         return found
@@ -63,13 +69,15 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
     problem = ridged.on(reduced, start.factors, start.deviance)
     search = Search(problem, strategy, job.options.rank, job.budget.search, job.rng)
     is_unsearched = not search.is_affordable and patience == policy.PATIENCE
-    # A start of the whole data could only lose by being fitted to a sample of them.
-    if is_unsearched and (is_whole or _is_sample(job, reduced)):
+    # Without trials, all that can be gained is the ridge's optimum on a core.
+    if is_unsearched and (is_whole or not problem.is_complete):
         return Finalists(starts)
     search.enter([(reduced.reduce(each.factors), each.name) for each in starts])
     if patience == policy.PATIENCE:
         stop_if_confirmed(job, reduced.expand(search.optima[0].solution.factors), reduced.reduce)
-    if search.is_affordable:
+    # On the user's own problem, the order of the optima is final.
+    is_final = is_whole and ridged.ridge == job.problem.ridge
+    if search.is_affordable and (patience or not is_final):
         share = job.options.search_share
         search.budget *= share * strategy.search_effort * strategy.budget_factor
         search.run(ceil(strategy.search_effort * patience), share)
@@ -88,6 +96,7 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
         best.solution.loss + (1 if _is_sample(job, reduced) else policy.CLOSE_OPTIMUM) * deviance
     )
     close = [best, *(o for o in search.optima[1 : policy.FINALISTS] if o.solution.loss <= bound)]
+    close = close[:1] if is_final else close
     start = replace(start, is_searched=start.is_searched or not is_unsearched)
     starts = [
         replace(start, name=o.start, factors=reduced.expand(o.solution.factors), deviance=deviance)
@@ -98,7 +107,8 @@ def _searched(job: Job, reduced: Reduced, starts: list[Start], patience: int) ->
 
 def _is_sample(job: Job, reduced: Reduced) -> bool:
     """Tell whether reduced terms have holes of their own, as a subtensor has."""
-    return not (all(term.is_complete for term in reduced.terms) or reduced.is_same_as(job.problem))
+    has_holes = any(term.data.has_equations and not term.is_complete for term in reduced.terms)
+    return has_holes and not reduced.is_same_as(job.problem)
 
 
 def _around(job: Job, starts: list[Start]) -> tuple[Reduced, list[Start]]:

@@ -173,11 +173,14 @@ class Search:
 
     def _proposed(self, number: int, rng: np.random.Generator) -> tuple[str, Factors]:
         strategy, rank = self._strategy, self.rank
-        name, share, width = policy.TRIALS[number % len(policy.TRIALS)]
+        name, share, width = strategy.trials[number % len(strategy.trials)]
         if not self.optima:
             name, share, width = "pruned", 0, policy.LONE_TRIAL_WIDTH
         if self.problem.keeps_places:
             name, share, width = "random", 0, 1
+        if name == "crossed":
+            pair = self.optima[0].solution.factors, self._last.factors
+            return name, [np.hstack(columns) for columns in zip(*pair)]
         kept, width = rng.permutation(rank)[: int(share * rank)], ceil(width * rank)
         if not len(kept):
             return name, strategy.draw(self.problem, width, rng)
@@ -194,6 +197,7 @@ class Search:
     def _add(self, new: Optimum, cost: int) -> bool:
         """Record where a trial ended, and tell whether that is a new best optimum."""
         self.budget -= cost
+        self._last = new.solution
         if self.optima and not new.solution.loss < inf:
             return False
         slack = max(policy.TRIAL_TOL * new.solution.loss, self.problem.rounding)

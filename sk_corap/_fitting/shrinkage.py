@@ -14,7 +14,7 @@ from .. import _policy as policy
 from .._algebra.matrices import TINY, column_norms, diagonal_of, unit_columns
 from .._algebra.models import gram, hadamard
 from .._penalties import make_feasible
-from .._problem import Problem, Term
+from .._problem import Problem
 from .._solvers import Solution, Stop, solve, sweep_cost
 from .._typing import Factors
 from .job import HeldOut, Job, Start
@@ -22,26 +22,26 @@ from .optima import Finalists
 from .search import trials_needed
 
 
-def searches_before_trial(job: Job) -> bool:
-    """Tell whether a search is so cheap that it should give the trial its start.
+def searches_before_validation(job: Job) -> bool:
+    """Tell whether a search is so cheap that it should give the validation its start.
 
-    A later attempt has no trial of its own, and searches only if no ridge has helped.
+    A later attempt has no validation of its own, and searches only if no ridge has helped.
     """
     rank = job.options.rank
     needed = trials_needed(rank) * policy.TRIAL_SWEEPS * sweep_cost(job.posed, rank)
     return job.options.to_confirm is None and policy.AMPLE * needed <= job.budget.search
 
 
-def with_trial(job: Job, finalists: Finalists) -> Finalists:
+def validated_finalists(job: Job, finalists: Finalists) -> Finalists:
     """Try ridges from the best finalist. From a worse optimum, none would predict well."""
-    best = after_trial(job, finalists.starts[0])
+    best = validated(job, finalists.starts[0])
     if best.held_out and best.alpha:
         return Finalists([best])
     starts = [replace(each, held_out=best.held_out) for each in finalists.starts]
     return finalists._replace(starts=starts)
 
 
-def after_trial(job: Job, start: Start) -> Start:
+def validated(job: Job, start: Start) -> Start:
     """Try ridges on held-out entries if the model is loose. Go on with one that helps, if any."""
     problem, options = job.posed, job.options
     if options.alpha is not None or not job.budget.sweeps or problem.is_complete:
@@ -59,7 +59,7 @@ def after_trial(job: Job, start: Start) -> Start:
     rest, fold = split
     errors, models = [], []
     for alpha, found in path(job, rest, start.factors, 1 - 1 / policy.FOLDS):
-        errors.append(_deviance(fold, found.factors))
+        errors.append(fold.deviance(found.factors))
         models.append((alpha, found.factors))
         is_enough, is_worse = min(errors) * policy.AS_GOOD, min(errors) * policy.AS_GOOD**2
         if is_rising := len(errors) > 2 and min(errors[-2:]) > is_worse:
@@ -67,8 +67,8 @@ def after_trial(job: Job, start: Start) -> Start:
     # The very best may be a weak ridge that has been lucky.
     chosen = next(at for at, error in enumerate(errors) if error <= is_enough)
     alpha, factors = models[chosen]
-    seen = [term for term in rest.terms if term.modes in {each.modes for each in fold}]
-    held_out = HeldOut(_explained(seen, factors), _explained(fold, factors))
+    seen = [term for term in rest.terms if term.modes in {each.modes for each in fold.terms}]
+    held_out = HeldOut(_explained(Problem(tuple(seen)), factors), _explained(fold, factors))
     start = replace(start, held_out=held_out)
     if is_rising or _error_without_ridge(rest, fold, found.factors) > is_worse:
         start = _shrunk(job, start, alpha, factors)
@@ -78,7 +78,7 @@ def after_trial(job: Job, start: Start) -> Start:
 
 
 def _like(job: Job, start: Start, earlier: Start) -> Start:
-    """Take the ridge of an earlier attempt's trial, so that the two can be compared."""
+    """Take the ridge of an earlier attempt's validation, so that the two can be compared."""
     start = replace(start, held_out=earlier.held_out)
     if not (earlier.held_out and earlier.alpha):
         return start
@@ -141,7 +141,7 @@ def path(
         factors = found.factors
 
 
-def _split(job: Job, start: Start) -> tuple[Problem, list[Term]] | None:
+def _split(job: Job, start: Start) -> tuple[Problem, Problem] | None:
     """Return the problem without a fold of each term that has holes, and those folds."""
     problem, rest, fold = job.posed, [], []
     for term in problem.terms:
@@ -150,25 +150,21 @@ def _split(job: Job, start: Start) -> tuple[Problem, list[Term]] | None:
             term.begin_at(term.part(start.factors), problem.eps)
             fold.append(hidden)
         rest.append(term)
-    return (problem.with_terms(rest), fold) if fold else None
+    return (problem.with_terms(rest), Problem(tuple(fold))) if fold else None
 
 
-def _error_without_ridge(rest: Problem, fold: list[Term], factors: Factors) -> float:
+def _error_without_ridge(rest: Problem, fold: Problem, factors: Factors) -> float:
     """Return the held-out error of a model at rest, or infinity if it does not soon come to rest.
 
     A loose model drifts so slowly that the few sweeps of the path's last steps do not show it.
     """
     stop = Stop(policy.TRIAL_SWEEPS, policy.START_TOL, policy.LOOSE_REST)
     found = solve(rest, factors, stop)
-    return _deviance(fold, found.factors) if found.converged else inf
+    return fold.deviance(found.factors) if found.converged else inf
 
 
-def _deviance(terms: list[Term], factors: Factors) -> float:
-    return sum(term.deviance(term.part(factors)) for term in terms)
-
-
-def _explained(terms: list[Term], factors: Factors) -> float:
+def _explained(problem: Problem, factors: Factors) -> float:
     """Return the share of the deviance about the mean entry that a model explains."""
-    left = _deviance(terms, factors)
+    left, terms = problem.deviance(factors), problem.terms
     whole = sum(term.scale**2 * term.data.mean_deviance(term.family) for term in terms)
-    return 1 - left / whole if whole > 1e-9 * sum(term.sq_norm for term in terms) else 1.0
+    return 1 - left / whole if whole > 1e-9 * problem.sq_norm else 1.0

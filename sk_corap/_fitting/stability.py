@@ -1,4 +1,4 @@
-"""Spend a search as independent attempts, keep the best, and tell which components recur.
+"""Make independent attempts, keep the best, and tell which components recur.
 
 The trials of one search would not do for this, since many of them begin from its best model.
 """
@@ -13,10 +13,9 @@ from scipy.optimize import linear_sum_assignment
 
 from .. import _policy as policy
 from .._algebra.matrices import TINY
-from .._algebra.models import hadamard
 from .._problem import Problem
 from .._typing import Array, Factors
-from .job import Fit, Job
+from .job import Fit, Job, Start
 
 
 class _Confirmed(Exception):
@@ -26,50 +25,77 @@ class _Confirmed(Exception):
         self.matches = matches
 
 
-def best_of_attempts(job: Job, fit: Callable[[Job], Fit]) -> Fit:
-    """Fit at least twice, unless the first fit has one right answer, or no rival could serve."""
-    job, options = job.with_options(needs_stability=False), job.options
-    is_led = options.given is not None and (options.n_init > 1 or not options.given.needs_search)
-    if is_led or not job.budget.settles:
-        return fit(job)
-    is_split = options.n_init == 1
-    job = job.with_options(n_init=1, search_share=0.5 if is_split else 1.0)
-    first = fit(job)
+def best_of_attempts(job: Job, fit_once: Callable[[Job], Fit]) -> Fit:
+    """Make `n_init` attempts, or those that it takes to tell which components recur."""
+    options, given = job.options, job.options.given
+    is_led = given is not None and not given.needs_search and options.n_init == 1
+    compares = options.needs_stability and job.budget.settles and not is_led
+    job = job.with_options(n_init=1, needs_stability=False)
+    if is_split := compares and options.n_init == 1:
+        job = job.with_options(search_share=0.5)
+    first = fit_once(job)
     if is_split and first.start.is_unique:
         return replace(first, stability=np.ones(options.rank))
-    is_worth = first.start.is_searched and first.refined.stop_reason != "max_iter"
-    if is_split and not (is_worth or first.refined.converged):
-        return first  # It has a warning of its own.
+    if options.n_init == 1 and not (compares and _is_worth_a_rival(first)):
+        return first
     later = job.with_options(random_pencil=True, always_searches=not is_split)
+    later = later if is_split else later.with_options(given=None)
     fits, confirmed = [first], None
-    for count in range(1, max(options.n_init, policy.MOST_ATTEMPTS)):
-        # A far worse attempt was unlucky, and one more decides. A close one is a true rival.
-        is_open = len(fits) == 1 or (fits[0].refined.converged and _may_be_unlucky(job, *fits[:2]))
-        if count >= options.n_init and (confirmed is not None or not is_open):
+    for count in range(1, max(options.n_init, policy.MOST_ATTEMPTS * compares)):
+        if count >= options.n_init and (confirmed is not None or not _is_open(job, fits)):
             break
-        # A core favours some optima, so each attempt has its own. It learns its own families too.
-        terms = [copy(term).changed(data=term.data.with_new_cores()) for term in job.posed.terms]
-        own = job.posed.with_terms(terms)
+        own = _independent(later, fits[0].start if compares else None)
         try:
-            rival = fit(replace(later, posed=own).with_options(to_confirm=fits[0].start))
+            rival = fit_once(own)
         except _Confirmed as found:
             confirmed = found.matches
             continue
         if _is_better(job, rival, fits[0]):
             fits, confirmed = [rival, *fits], None
-            for term, learnt in zip(job.posed.terms, own.terms):
+            for term, learnt in zip(job.posed.terms, own.posed.terms):
                 term.family = learnt.family
         else:
             fits = [fits[0], *sorted([*fits[1:], rival], key=lambda each: _loss(job, each))]
+    job.trace.start = fits[0].start.name
+    if not compares:
+        return fits[0]
     # Only the first attempt has fused the cores.
     fused: dict[str, Any] = {"core_index": first.start.core_index, "curve": first.start.curve}
     best = replace(fits[0], start=replace(fits[0].start, **fused))
     if confirmed is None:
         confirmed = matches(job.posed, best.refined.factors, fits[1].refined.factors)
-    job.trace.start = best.start.name
     n_stable = np.count_nonzero(confirmed >= policy.SIMILAR)
     job.record("compare", best.refined.deviance, f"{n_stable} of {options.rank} components recur")
     return replace(best, stability=confirmed)
+
+
+def _is_worth_a_rival(fit: Fit) -> bool:
+    """Tell whether a fit has won a search or come to rest. If not, it has a warning of its own."""
+    return fit.refined.converged or (fit.start.is_searched and fit.refined.stop_reason != "max_iter")
+
+
+def _is_open(job: Job, fits: list[Fit]) -> bool:
+    """Tell whether the best attempt has no rival yet, or only one that was unlucky.
+
+    An unlucky one lacks some components, and fits plainly worse. A close one is a true rival.
+    """
+    if len(fits) == 1:
+        return True
+    best, other = fits[:2]
+    lacks = matches(job.posed, best.refined.factors, other.refined.factors) < policy.SIMILAR
+    is_unlucky = bool(lacks.any()) and _is_better(job, best, other, policy.CLOSE_OPTIMUM)
+    return best.refined.converged and is_unlucky
+
+
+def _independent(job: Job, to_confirm: Start | None) -> Job:
+    """Return an attempt that learns its own families.
+
+    A core favours some optima, so an attempt that is to confirm another gets new cores too.
+    """
+    terms = [copy(term) for term in job.posed.terms]
+    if to_confirm is not None:
+        terms = [term.changed(data=term.data.with_new_cores()) for term in terms]
+    return replace(job, posed=job.posed.with_terms(terms)).with_options(to_confirm=to_confirm)
 
 
 def stop_if_confirmed(
@@ -89,19 +115,8 @@ def matches(problem: Problem, first: Factors, second: Factors) -> Array:
     """
 
     def products(left: Factors, right: Factors) -> Array:
-        total = np.zeros(())
-        for term in problem.terms:
-            # The factor of PARAFAC2's profiles can be rotated, and a sample's signs can change.
-            is_ragged = term.data.ragged_mode is not None
-            pairs = [
-                (np.abs(left[at]), np.abs(right[at]))
-                if is_ragged and not at
-                else (left[at], right[at])
-                for mode, at in enumerate(term.modes)
-                if mode != term.data.ragged_mode
-            ]
-            total = total + hadamard([a.conj().T @ b for a, b in pairs])
-        return np.abs(total)
+        overlaps = [term.data.overlaps(term.part(left), term.part(right)) for term in problem.terms]
+        return np.abs(np.sum(overlaps, axis=0))
 
     sizes = [products(each, each).diagonal() ** 0.5 for each in (first, second)]
     cosines = products(first, second) / (np.outer(*sizes) + TINY)
@@ -116,14 +131,6 @@ def _loss(job: Job, fit: Fit) -> float:
     deviance = fit.refined.deviance if is_own else problem.deviance(fit.refined.factors)
     is_open = any(kind.needs_tuning for kind in problem.penalties.values())
     return deviance + (0.0 if is_open else problem.cost(fit.refined.factors))
-
-
-def _may_be_unlucky(job: Job, best: Fit, other: Fit) -> bool:
-    """Tell whether an attempt lacks some of the best one's components, and fits plainly worse."""
-    found = matches(job.posed, best.refined.factors, other.refined.factors)
-    return bool((found < policy.SIMILAR).any()) and _is_better(
-        job, best, other, policy.CLOSE_OPTIMUM
-    )
 
 
 def _is_better(job: Job, first: Fit, second: Fit, share: float = policy.TRIAL_TOL) -> bool:

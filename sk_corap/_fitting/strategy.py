@@ -1,6 +1,8 @@
 """The heuristics that suit one kind of data. A strategy does not know the order of the stages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,13 +35,15 @@ class Strategy:
 
     #: Whether a search reads the data so seldom that it is made even if few sweeps were asked for.
     searches_without_reads = False
+    #: The kinds of trial that a search takes in turn.
+    trials: ClassVar[Sequence[tuple[str, float, float]]] = policy.TRIALS
 
     # --- Starts
 
     def start(self, job: Job) -> Start:
         """Prune a random model of higher rank."""
         job.trace.announce("pruning a model of higher rank")
-        reduced, job.trace.start = self.reduced(job), "pruned"
+        reduced, job.trace.start = job.reduced, "pruned"
         best = self.one_trial(job, reduced)
         deviance = best.deviance + job.problem.sq_norm - sum(t.sq_norm for t in reduced.terms)
         job.record("start", deviance, best.stop_reason)

@@ -4,6 +4,7 @@ A poor local optimum spends two components on one pattern, and one on two others
 grown by splitting components, and pruned by merging the pairs that lose least by it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.special import entr
 
 from .. import _policy as policy
-from .._algebra.counts import expected_counts, from_counts
+from .._algebra.counts import expected_counts, from_counts, similar_slices, unstacked
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
 from .._families.negative_binomial import NegativeBinomial
@@ -19,8 +20,8 @@ from .._fitting.job import Fit, Job, Start
 from .._fitting.refinement import refine
 from .._fitting.strategy import Strategy
 from .._penalties import make_feasible
-from .._problem import Problem
-from .._solvers import Stop, solve
+from .._problem import Problem, Reduced
+from .._solvers import Solution, Stop, solve
 from .._sparse.counts import Counts
 from .._sparse.dispersed import CountCells
 from .._starts.given import Given
@@ -28,15 +29,24 @@ from .._typing import Array, Factors, Shape
 
 # A dispersion is estimated again until it changes by less than this share, or this many times.
 _DISPERSION_TOL, _DISPERSION_ROUNDS = 0.01, 8
-_LOOSENING = 0.97  # the share of the counts that a last trial takes from their components
+
+
+class _Merged(Reduced):
+    """Each column of a basis shares out the counts of one group among its slices."""
+
+    def reduce_mode(self, factor: Array, mode: int) -> Array:
+        """Add up the rows of each group."""
+        return (self.bases[mode] > 0).T @ factor if mode in self.bases else factor
 
 
 @dataclass
 class CountStrategy(Strategy):
-    """Searches on the counts, or on a random part of many, for longer than usual."""
+    """Searches on the counts, or on sums of similar slices if they are many."""
 
     search_effort: float = policy.COUNT_SEARCH_EFFORT
     budget_factor: float = policy.EM_EFFORT
+
+    trials = policy.COUNT_TRIALS
 
     def start(self, job: Job) -> Start:
         """Prune a random model of higher rank. The first one gives any dispersion that is open."""
@@ -45,9 +55,39 @@ class CountStrategy(Strategy):
             return self.start(job)
         return replace(start, deviance=job.posed.deviance(start.factors))
 
+    def reduced(self, job: Job) -> Reduced:
+        """Merge the slices that a wider model finds alike, one mode after another.
+
+        The longest modes go first, until the Python around a read takes longer than the read.
+        """
+        problem, width = job.problem, job.options.rank + policy.OVERSAMPLE
+        data, bases = cast(CountData, problem.terms[0].data), {}
+        n_parameters = job.options.rank * sum(problem.shape)
+        fewest = max(policy.COUNTS_PER_PARAMETER * n_parameters, 2 * policy.SUBTENSOR_ENTRIES)
+        if not data.can_merge or data.counts.n_listed < fewest:
+            return Reduced(problem.terms)
+        free = Problem(problem.terms)
+        wide = solve(free, self.draw(free, width, job.rng), Stop(2 * policy.FIRST_SWEEPS, 0))
+        shares = data.counts.shares(wide.factors)[0]
+        for mode in sorted(range(len(shares)), key=lambda mode: -problem.shape[mode]):
+            kind, is_long = problem.penalty(mode), problem.shape[mode] > width
+            is_large = data.counts.n_listed > policy.SUBTENSOR_ENTRIES
+            if is_long and is_large and kind.by_row and not kind.is_fixed:
+                groups = similar_slices(shares[mode], width)
+                members = np.eye(groups.max() + 1)[groups] * (shares[mode].sum(axis=1)[:, None] + TINY)
+                data, bases[mode] = data.merged(mode, groups), members / members.sum(axis=0)
+        return _Merged((problem.terms[0].changed(data=data),), bases)
+
+    def one_trial(self, job: Job, reduced: Reduced) -> Solution:
+        """Repair the first trial too, since at a high rank no other may follow."""
+        search = self.rough_search(job, replace(job.problem, terms=reduced.terms))
+        search.run(patience=0)
+        if reduced.bases:
+            search.repair()
+        return search.optima[0].solution
+
     def revised(self, job: Job, fit: Fit) -> Fit:
         """Estimate an open dispersion and refine the model in turn, until both are at rest."""
-        fit = self._loosened(job, fit)
         for _ in range(_DISPERSION_ROUNDS):
             if not _learn_dispersion(job.posed, factors := fit.refined.factors):
                 break
@@ -56,22 +96,32 @@ class CountStrategy(Strategy):
             fit = refine(job, job.problem, start)
         return fit
 
-    def _loosened(self, job: Job, fit: Fit) -> Fit:
-        """Spread most of the counts evenly over the components, and see if they return better.
+    def with_lost_terms(
+        self, problem: Problem, best: Solution, rng: np.random.Generator
+    ) -> Factors | None:
+        """Let the slices choose their components again, and return the first better model.
 
-        A small slice keeps the component that it has, and a search on a part of the counts may
-        have given it the wrong one.
+        Steps alone do not, since they draw no counts to a rate of zero.
         """
-        problem, best = job.problem, fit.refined
-        if job.options.given or not (job.budget.settles and problem.sq_norm > 0):
-            return fit
-        start = make_feasible(self._softened(problem, best.factors, _LOOSENING), problem.penalties)
-        found = solve(problem, start, Stop(policy.TRIAL_SWEEPS, policy.TRIAL_TOL))
-        if not found.loss < (1 - 10 * policy.TRIAL_TOL) * best.loss - problem.rounding:
-            return fit
-        return refine(
-            job, problem, replace(fit.start, factors=found.factors, deviance=found.deviance)
-        )
+        for start in self._loosened(problem, best.factors, rng):
+            start = make_feasible(start, problem.penalties)
+            found = solve(problem, start, Stop(policy.TRIAL_SWEEPS, policy.TRIAL_TOL))
+            if found.loss < (1 - 10 * policy.TRIAL_TOL) * best.loss - problem.rounding:
+                return found.factors
+        return None
+
+    def _loosened(
+        self, problem: Problem, factors: Factors, rng: np.random.Generator
+    ) -> Iterator[Factors]:
+        """Yield a model annealed again, and then with one mode at a time alike in all components."""
+        powers = np.linspace(*policy.REANNEALING)
+        yield self._annealed(problem, self._softened(problem, factors, policy.LOOSENING), powers)
+        expected = unstacked(expected_counts(np.vstack(factors), problem.shape), problem.shape)
+        shares = expected[0].sum(axis=0) / (expected[0].sum() + TINY)
+        for mode in rng.permutation(len(factors)):
+            flat = np.outer(expected[mode].sum(axis=1), shares)
+            counts = np.vstack([flat if at == mode else own for at, own in enumerate(expected)])
+            yield self._softened(problem, from_counts(counts, problem.shape), policy.SOFTENING)
 
     def completed(self, job: Job, given: Given) -> Factors:
         """Make the user's model a start. Unknown factors are flat, so the known ones decide."""
@@ -88,15 +138,18 @@ class CountStrategy(Strategy):
         return make_feasible(self._softened(job.problem, factors, 0.0), job.problem.penalties)
 
     def draw(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        """Draw positive components, and let them part by deterministic annealing.
-
-        Each step divides the counts by the rates raised to a power, which rises to 1. Slices can
-        then still change their component, which an ordinary step hardly ever allows.
-        """
+        """Draw positive components, and let them part by annealing."""
         # The scores begin flat, so that the start does not depend on the order of the samples.
         factors = [np.ones((problem.shape[0], rank))]
         factors += [rng.random((length, rank)) ** 4 for length in problem.shape[1:]]
-        for power in np.linspace(*policy.ANNEALING):
+        return self._annealed(problem, factors, np.linspace(*policy.ANNEALING))
+
+    def _annealed(self, problem: Problem, factors: Factors, powers: Array) -> Factors:
+        """Divide the counts by the rates raised to each of some powers, which rise to 1.
+
+        Slices can then still change their component, which an ordinary step hardly ever allows.
+        """
+        for power in powers:
             shares = np.vstack(_counts(problem).shares([factor**power for factor in factors])[0])
             factors = from_counts(shares + 1e-3 * shares.mean(axis=1, keepdims=True), problem.shape)
         return self._softened(problem, factors, policy.SOFTENING)

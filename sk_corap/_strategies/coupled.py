@@ -39,7 +39,7 @@ class CoupledStrategy(Strategy):
         has_cores = all(term.data.is_complete and _core(term) for term in problem.terms)
         if not (is_large and has_cores) or job.options.always_searches:
             return super().start(job)
-        reduced = self.reduced(job)
+        reduced = job.reduced
         inner = job.posed.with_terms(reduced.terms)
         first = driver.fit(job.aside(inner, n_init=1, direct_solver=None))
         deviance = max(problem.sq_norm - inner.sq_norm + first.refined.deviance, 0.0)
