@@ -42,7 +42,9 @@ def race(X, rules, peers):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "X.npy")
         np.save(path, X)
-        ours = [isolated(_time_ours, path, rules, seed) for seed in range(1, 1 + rules.n_seeds)]
+        # Only our first call is timed, and a small fit would mostly show the cost of a fork.
+        seeds, forks = range(1, 1 + rules.n_seeds), X.size > 10**7
+        ours = [isolated(_time_ours, path, rules, seed, forks=forks) for seed in seeds]
         target = median(row["fit"] for row in ours) - SLACK
         rules = replace(rules, cap=max(rules.cap, 2 * median(row["seconds"] for row in ours)))
         yield from (row | {"limit": rules.cap} for row in ours)

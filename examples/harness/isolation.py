@@ -25,9 +25,13 @@ class OutOfTimeError(FailedError):
     """The process was ended at its time limit."""
 
 
-def isolated(function, *arguments, seconds=TIME_CAP):
-    """Return ``function(*arguments)`` from a new process, with this one's thread settings."""
-    context = multiprocessing.get_context("forkserver")
+def isolated(function, *arguments, seconds=TIME_CAP, forks=True):
+    """Return ``function(*arguments)`` from a new process, with this one's thread settings.
+
+    A fork starts sooner. But it copies each page that it touches and restarts BLAS's threads,
+    which adds about 30 ms to the first call of anything.
+    """
+    context = multiprocessing.get_context("forkserver" if forks else "spawn")
     # This saves seconds of imports in each process, and calls nothing.
     context.set_forkserver_preload(["sk_corap", "pandas", "tensorly.decomposition", "pyttb"])
     ours, theirs = context.Pipe(duplex=False)

@@ -145,15 +145,20 @@ def _cores(
     """Project `modes` one after another, each from what the ones before have left."""
     if not modes:
         return [Projection.core(tensor.to_array(), bases)] * len(orders)
-    mode, cores, sketch = modes[0], [], tensor
+    mode, cores, sketch, whole = modes[0], [], tensor, []
     if bases and tensor.size > policy.MOST_SKETCH_ENTRIES:
         plan = _buckets(tensor.shape, mode, width, rng)
         sketch = Tensor.of(Tensor(tensor.source, tensor.decoder).scan([plan])[0])
-    found = random_bases(sketch, mode, width, orders, rng)[0]
+        # The sketch serves every mode that it has left whole, so that no large result is held.
+        whole = [other for other in modes[1:] if other not in plan]
+    found = [{mode: basis} for basis in random_bases(sketch, mode, width, orders, rng)[0]]
+    for order, own in zip(orders, found):
+        for other in whole:
+            own[other] = random_bases(Tensor.of(sketch.project(own)), other, width, [order], rng)[0][0]
     del sketch
-    for order, basis in zip(orders, found):
-        reduced = Tensor.of(tensor.project({mode: basis}))
-        joined = {**bases, mode: bases[mode] @ basis if mode in bases else basis}
-        cores += _cores(reduced, joined, modes[1:], width, [order], rng)
+    for order, own in zip(orders, found):
+        reduced, left = Tensor.of(tensor.project(own)), [m for m in modes if m not in own]
+        joined = {**bases, **{m: bases[m] @ new if m in bases else new for m, new in own.items()}}
+        cores += _cores(reduced, joined, left, width, [order], rng)
         del reduced  # or else it would still be held while the next one is made
     return cores

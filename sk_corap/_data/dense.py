@@ -6,8 +6,8 @@ from math import ceil, prod
 import numpy as np
 
 from .. import _policy as policy
-from .._algebra.dense import finish_mttkrp, reconstruct
-from .._algebra.matrices import double, single
+from .._algebra.dense import finish_mttkrp, mode_product, reconstruct
+from .._algebra.matrices import double, orthonormalize, single, solve_damped, unit_columns
 from .._algebra.models import (
     component_weights,
     gram,
@@ -20,7 +20,7 @@ from .._families import Family
 from .._memory import reduced_budget
 from .._penalties import Penalties
 from .._sources.pattern import Pair, Pattern, read_pattern
-from .._sources.pulls import deviance_and_slopes, pulls
+from .._sources.pulls import read_pulls
 from .._sources.tensor import Bases, Tensor
 from .._sources.variance import LocalVariance, local_variance
 from .._sources.working import Majorizer, dense_working, linked_tensor
@@ -118,17 +118,27 @@ class Dense(Data):
     def around_bound(
         self, family: Family, factors: Factors, penalties: Penalties
     ) -> tuple[ReducedData, float]:
-        """Project the model plus the entries' pulls on it. That takes two reads."""
+        """Project the model plus the entries' pulls on it, from one read.
+
+        The pulls are exact within the model's own span. Outside it, they are replaced by the
+        smallest tensor with the same slopes, so the bound keeps its gradient.
+        """
         tensor = self.tensor
         noise = family.noise_in(self.sq_norm, tensor.n_observed)
         largest = max(self.sq_norm, np.sum(component_weights(factors) ** 2))
         if noise > policy.SINGLE_PRECISION_RANGE**2 * largest:
             tensor = tensor.astype(single(self._dtype))
-        deviance, slopes = deviance_and_slopes(tensor, family, factors)
+        own = [orthonormalize(unit_columns(factor)) for factor in factors]
+        deviance, slopes, inside = read_pulls(tensor, family, factors, own)
         bases = bases_around(factors, [dict(enumerate(slopes))])
-        model = reconstruct(Projection(tensor, bases).reduce(factors))
-        core = Projection.core(model + pulls(tensor, family, factors).project(bases), bases)
-        return on_core(core, penalties), deviance
+        reduce = Projection(tensor, bases).reduce
+        core, grams = reconstruct(reduce(factors)), [gram(factor) for factor in factors]
+        for mode, basis in enumerate(reduce(own)):
+            inside = mode_product(inside, basis, mode)
+            outside = slopes[mode] - own[mode] @ (own[mode].conj().T @ slopes[mode])
+            step = solve_damped(outside, hadamard(grams, mode), 1e-9)
+            core += reconstruct(reduce([*factors[:mode], step, *factors[mode + 1 :]]))
+        return on_core(Projection.core(core + inside, bases), penalties), deviance
 
     def residual_in(self, core: Projection, factors: Factors) -> Array | None:
         """Return a model's residual in the bases of a core."""

@@ -195,6 +195,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned
             if not any(term.is_bounded for term in job.posed.terms):
                 job.trace.publish = partial(self._snapshot, job, samples, unit, scales)
             result = in_given_order(finish(job, driver.fit(job)), unit.slices)
+            job.trace.publish = None  # That cycle would hold the data until a garbage collection.
             labels = [block.labels for block in samples.blocks]
             undetermined = judge(result, plan.checks, plan.options, labels, components=matters)
             model = Model.of(result, samples, unit, scales)

@@ -49,20 +49,31 @@ def is_collinear(factors: Factors) -> bool:
     return len(factors) > 2 and bool(smallest < policy.COLLINEAR or closest > policy.SIMILAR)
 
 
+def _swept_on_partial(job: Job, problem: Problem, factors: Factors) -> tuple[Factors, int] | None:
+    """Update all factors but the shared mode's on Y, and return that mode too.
+
+    Y is then let go. A model that has seen the data gains nothing from it, and it is large.
+    """
+    compression, term = job.problem.compression, problem.terms[0]
+    if (partial := compression.partial) is None or len(partial.bases) > 1:
+        return None
+    job.problem.terms[0].data.compression = replace(compression, partial=None)
+    data = cast(Dense, term.data).on_partial(partial, factors) if term.is_least_squares else None
+    if data is None:
+        return None
+    (shared,), on_partial = partial.bases, problem.with_terms([term.changed(data=data)])
+    return als_sweep(on_partial, factors, [m for m in problem.order if m != shared]).factors, shared
+
+
 def _with_partial(job: Job, problem: Problem, factors: Factors) -> Step:
     """Make one sweep in which the tensor projected on its shared mode (Y) does part of the work.
 
     Y has the other modes at full size, so they are updated there. The sweep over the tensor then
     begins at the shared mode, which can save one of its two reads.
     """
-    partial, order, (term, *_) = job.problem.compression.partial, problem.order, problem.terms
-    if partial is None or len(partial.bases) > 1 or not term.is_least_squares:
+    if (found := _swept_on_partial(job, problem, factors)) is None:
         return als_sweep(problem, factors)
-    if (data := cast(Dense, term.data).on_partial(partial, factors)) is None:
-        return als_sweep(problem, factors)
-    (shared,) = partial.bases
-    on_partial = problem.with_terms([term.changed(data=data)])
-    factors = als_sweep(on_partial, factors, [mode for mode in order if mode != shared]).factors
+    (factors, shared), order = found, problem.order
     if not shared:
         # The samples' factor moves at right angles to the span in which the others were fitted.
         # So what those could still gain is of the second order in the size of that move.

@@ -4,10 +4,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .. import _policy as policy
-from .._algebra.matrices import TINY, diagonal_of, solve_min_norm
+from .._algebra.matrices import TINY, diagonal_of, solve_damped, solve_min_norm, times_gram
 from .._refusals import Need
 from .._typing import Array
 from .base import Equations, Penalty
+
+_BATCH = 2**18  # entries of the rows' matrices that are held at once
+_PIVOTS = 6  # Nearly every row needs fewer rounds, and the others are solved one by one.
 
 
 class Nonnegative(Penalty):
@@ -44,12 +47,40 @@ def nonnegative_rows(rhs: Array, gram: Array, cutoff: float, is_bound: Array) ->
     # A free entry is the difference of two that are not negative.
     parts = np.hstack([np.eye(len(is_bound)), -np.eye(len(is_bound))[:, ~is_bound]])
     designs = roots if is_bound.all() else roots @ parts
-    for row in np.flatnonzero(rows[:, is_bound].min(axis=1, initial=0) < 0):
+    is_open = rows[:, is_bound].min(axis=1, initial=0) < 0
+    is_regular = values[..., 0] > np.maximum(1e-6 * values[..., -1], cutoff)
+    regular, step = np.flatnonzero(is_open & is_regular), _BATCH // len(is_bound) ** 2 + 1
+    for at in (regular[first : first + step] for first in range(0, len(regular), step)):
+        own = gram if gram.ndim == 2 else gram[at]
+        rows[at], is_open[at] = _pivoted(rows[at], rhs[at], own, is_bound)
+    for row in np.flatnonzero(is_open):
         root, design = (each if gram.ndim == 2 else each[row] for each in (roots, designs))
         size = np.abs(rows[row]).max()
         found = nnls(design, root @ (rows[row] / size), maxiter=100 * len(root))[0]
         rows[row] = size * (parts @ found)
     return rows
+
+
+def _pivoted(free: Array, rhs: Array, gram: Array, is_bound: Array) -> tuple[Array, Array]:
+    """Guess which entries of the `free` rows are zero, and correct all wrong guesses at once.
+
+    This is block principal pivoting, for all rows together. It can go in circles, so also tell
+    which rows are still open. Those are returned as they were.
+    """
+    rows, left, is_zero = free.copy(), np.arange(len(free)), is_bound & (free < 0)
+    for _ in range(_PIVOTS):
+        own, is_kept = gram if gram.ndim == 2 else gram[left], ~is_zero
+        masked = own * (is_kept[:, :, None] & is_kept[:, None])
+        diagonal_of(masked)[is_zero] = 1
+        found = solve_damped(rhs[left] * is_kept, masked, 0.0)
+        slopes = rhs[left] - times_gram(found, own)
+        is_wrong = np.where(is_zero, slopes > 0, is_bound & (found < 0))
+        is_done = ~is_wrong.any(axis=1)
+        rows[left[is_done]] = found[is_done]
+        left, is_zero = left[~is_done], (is_zero ^ is_wrong)[~is_done]
+        if not len(left):
+            break
+    return rows, np.isin(np.arange(len(rows)), left)
 
 
 def _hals(factor: Array, rhs: Array, gram: Array, damping: float) -> Array:

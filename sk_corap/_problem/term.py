@@ -58,8 +58,7 @@ class Term:
         self.can_compress = data.can_compress and family.is_quadratic
         #: Whether a sweep lowers a bound on the deviance, and not the deviance itself.
         self.is_bounded = data.has_equations and not family.is_quadratic
-        # The size and the cost of a term that is bounded are those of its working data.
-        self._sized: Term = self
+        self._first_bound: Term | None = None
         self._statistics = np.empty(0)
         #: For a bound, each sample's deviance at the model where it was taken.
         self.sample_deviances = np.empty(0)
@@ -108,6 +107,11 @@ class Term:
         return factors if self.rows is None else self._own(factors)
 
     # --- The value
+
+    @property
+    def _sized(self) -> "Term":
+        """The size and the cost of a term that is bounded are those of its working data."""
+        return self._first_bound or self
 
     @property
     def sq_norm(self) -> float:
@@ -204,7 +208,7 @@ class Term:
         """Take the family's parameters and the term's size from a first model."""
         if self.is_bounded:
             self.learn(self.bound(factors), factors[0].shape[1], eps)
-            self._sized = self.bound(factors)
+            self._first_bound = self.bound(factors)
             vars(self).pop("null_deviance", None)
 
     def pilot(self) -> "Term":

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import closing
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._memory import working_memory
 from .._typing import Array
 from .containers.base import Container
 from .decoding import working_dtype
-from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe, new_output
+from .protocol import Outputs, Pieces, Source, Task, Where, accumulate, describe
 from .threads import borrowed_threads, ordered_map
 from .tiling import block_shape, tile
 
@@ -38,17 +37,15 @@ class LocalSource(Source):
     def fold(self, task: Task) -> Outputs:
         """Run the kernel on every block, and add up the pieces in a fixed order."""
         outputs: Outputs = {}
-        lock = Lock()
         current: Where
 
         def work(block: Array, where: Where) -> Pieces:
             pieces = task.kernel(block, where)
             if all(block.shape[mode] == self.shape[mode] for mode in task.summed):
-                for name in task.tiled:  # large, and needing no sum: each thread writes its own
+                # These are large and need no sum, so each thread writes its own. But the caller's
+                # thread allocates them, since only it can reuse the memory that it has freed.
+                for name in (name for name in task.tiled if name in outputs):
                     index, values = pieces.pop(name)
-                    with lock:
-                        if name not in outputs:
-                            outputs[name] = new_output(task.shapes[name], values)
                     outputs[name][index] = values
             return pieces
 

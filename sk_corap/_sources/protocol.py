@@ -101,15 +101,15 @@ def accumulate(outputs: Outputs, pieces: Pieces, shapes: Mapping[str, Shape]) ->
     """Add a block's pieces to the outputs."""
     for name, (index, values) in pieces.items():
         if name not in shapes:
-            outputs[name] = values
+            outputs[name] = values.copy()  # A worker can then use its own memory again.
             continue
         if name not in outputs:
-            outputs[name] = new_output(shapes[name], values)
+            outputs[name] = _new_output(shapes[name], values)
         with np.errstate(over="ignore", invalid="ignore"):  # the scan finds these, and rescales
             outputs[name][index] += values
 
 
-def new_output(shape: Shape, piece: Array) -> Array:
+def _new_output(shape: Shape, piece: Array) -> Array:
     """Return zeros in the memory layout of a piece, so that pieces are written in long runs."""
     order = memory_order(piece)
     return np.zeros([shape[axis] for axis in order], piece.dtype).transpose(inverse_order(order))

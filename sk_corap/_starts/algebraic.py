@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from .._algebra.dense import khatri_rao
-from .._algebra.matrices import column_norms, double, gaussian, leading_eigenpairs, solve_damped
+from .._algebra.matrices import column_norms, double, gaussian, leading_eigenpairs, orthonormalize, solve_damped
 from .._algebra.models import gram
 from .._algebra.rank_one import rank_one_terms
 from .._sources.tensor import Tensor
@@ -78,13 +78,12 @@ def extend(tensor: Tensor, shared_factor: Array, shared_mode: int) -> Factors:
 
 def _signal_basis(matrix: Array, rank: int, rounding: float = 0.0) -> Array:
     """Return up to `rank` leading left singular vectors, without the negligible ones."""
-    if len(matrix) > matrix.shape[1]:
-        vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-        values, vectors = values[:rank] ** 2, vectors[:, :rank]
-    else:
-        values, vectors = leading_eigenpairs(matrix @ matrix.conj().T, min(rank, len(matrix)))
+    is_tall = len(matrix) > matrix.shape[1]
+    wide = matrix.conj().T if is_tall else matrix
+    values, vectors = leading_eigenpairs(wide @ wide.conj().T, min(rank, len(wide)))
     least = max(_NEGLIGIBLE, rounding) * values[0]
-    return vectors[:, : max(1, np.count_nonzero(values > least))]
+    vectors = vectors[:, : max(1, np.count_nonzero(values > least))]
+    return orthonormalize(matrix @ vectors) if is_tall else vectors
 
 
 def _separating_matrix(stack: Array, rng: np.random.Generator, dominant: bool) -> Array:

@@ -1,6 +1,7 @@
 """The compiled sweeps against the NumPy path, which is their reference."""
 
 import _thread
+import signal
 import sys
 import threading
 
@@ -137,7 +138,10 @@ def test_factors_that_do_not_suit_are_refused(shapes):
         )
 
 
-def test_an_interrupt_ends_a_run_that_would_go_on_for_hours(rng):
+def test_an_interrupt_ends_a_run_that_would_go_on_for_hours(rng, request):
+    # A shell's background job ignores this signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     problem = Problem.of(data_of(rng.random((60, 60, 60))))
     start, timer = drawn(problem, 20, rng), threading.Timer(0.2, _thread.interrupt_main)
     timer.start()
