@@ -44,7 +44,7 @@ class Measures:
     @property
     def loss(self) -> Measure:
         """The deviance by which the fit is reported: for measurements, the squared residual."""
-        return Measure(self._loss, 1 if self.family.skips_zeros else 2)
+        return Measure(self._loss, 1 if self.family.gives_rates else 2)
 
     @property
     def pull(self) -> Measure:
@@ -94,7 +94,7 @@ class Measures:
         model = self._inside(model)
         step = self._step(model)
         change = self._slope(x, model + step, weights) - self._slope(x, model, weights)
-        if self.family.skips_zeros:  # The loss of a zero is a straight line.
+        if self.family.gives_rates:  # The loss of a zero is a straight line.
             change = np.where(x == 0, 0, change)
         return np.maximum(change.real / step, 0)
 
@@ -117,10 +117,10 @@ class Measures:
 
     def _inside(self, model: Array) -> Array:
         """Move rates off zero, where one count would be infinitely unlikely."""
-        return np.maximum(model, 1e-12 * self.size) if self.family.skips_zeros else model
+        return np.maximum(model, 1e-12 * self.size) if self.family.gives_rates else model
 
     def _step(self, model: Array) -> Array:
-        return _STEP * (np.abs(model) + (1e-12 if self.family.skips_zeros else 1e-3) * self.size)
+        return _STEP * (np.abs(model) + (1e-12 if self.family.gives_rates else 1e-3) * self.size)
 
 
 def _one(x: Array, model: Array, weights: Array) -> Array:

@@ -109,7 +109,7 @@ class Refitter:
         model = replace(found, parts=parts, penalties=self.model.penalties)
         if samples.sample_weights is not None:  # The fit has scaled each sample by its weight.
             weights = samples.sample_weights[:, None] / samples.sample_weights.max()
-            scales = weights ** (1 if plan.families[0].skips_zeros else 0.5)
+            scales = weights ** (1 if plan.families[0].gives_rates else 0.5)
             model = model.with_training_scores(model.training_scores / scales)
         return model, bool(result.fit.refined.converged)
 

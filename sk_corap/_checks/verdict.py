@@ -125,7 +125,7 @@ def warn_if_overfitted(fit: Fit) -> None:
     found = fit.start.held_out
     if found is not None and found.hidden < max(found.seen, 0.03) / 3:
         warn(
-            f"In a trial, the model explained {found.seen:.0%} of the entries that it was fitted "
+            f"In a test, the model explained {found.seen:.0%} of the entries that it was fitted "
             f"to, but {max(found.hidden, 0):.0%} of those that were held out like the holes. Do "
             "not rely on what it fills into the holes. Lower the rank, or observe more entries.",
             UndeterminedWarning,

@@ -154,7 +154,9 @@ def _cores(
     found = [{mode: basis} for basis in random_bases(sketch, mode, width, orders, rng)[0]]
     for order, own in zip(orders, found):
         for other in whole:
-            own[other] = random_bases(Tensor.of(sketch.project(own)), other, width, [order], rng)[0][0]
+            own[other] = random_bases(Tensor.of(sketch.project(own)), other, width, [order], rng)[
+                0
+            ][0]
     del sketch
     for order, own in zip(orders, found):
         reduced, left = Tensor.of(tensor.project(own)), [m for m in modes if m not in own]

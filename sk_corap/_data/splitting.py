@@ -80,11 +80,11 @@ def splits(
         return (_OfProfiles(*_both(ragged_part, tensor, folds, at)) for at in range(n_folds))
     view = listed_part if isinstance(tensor, ListedTensor) else part
     # The events of one count are independent only if it has no dispersion.
-    may_part = family.skips_zeros and not family.learnt and view is part and fibres is None
+    may_part = family.gives_rates and not family.learnt and view is part and fibres is None
     if may_part and are_events(tensor):
         return (_OfEvents(*pair, n_folds) for pair in split_events(tensor, n_folds, rng))
     if isinstance(tensor, SparseTensor):
-        if not (has_weights or family.skips_zeros):
+        if not (has_weights or family.gives_rates):
             cells = _deal_cells(tensor, n_folds, fibres, rng)
             pairs = split_entries(tensor, [each.contain for each in cells])
             return (_OfCells(*pair, each) for pair, each in zip(pairs, cells))

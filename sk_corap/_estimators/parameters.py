@@ -52,7 +52,7 @@ def priors_of(
 
 def read_family(loss: Any, name: str = "loss") -> Family:
     """Return the family that the user has named or given. Counts have an estimator of their own."""
-    names = [name for name, family in FAMILIES.items() if not family.skips_zeros]
+    names = [name for name, family in FAMILIES.items() if not family.gives_rates]
     return loss if isinstance(loss, Family) else FAMILIES[check.choice(loss, name, names)]
 
 

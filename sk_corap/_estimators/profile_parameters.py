@@ -10,7 +10,6 @@ from .._labels.dataset import LabelledModel, is_dataset
 from .._labels.naming import Labels
 from .._models import Samples
 from .._penalties import Penalties, Penalty, named_penalties
-from .._penalties.by_component import ByComponent
 from .._penalties.naming import OnComponents, Wanted
 from .._refusals import Declared, Need, refuse_conflicts
 from .._sources.rows import triangle
@@ -55,10 +54,7 @@ def stored_constraints(penalties: Penalties, rank: int) -> Stored:
     """Name what binds a new sample: the shape of its profiles, and the signs of all modes."""
     stored: Stored = {}
     for mode, penalty in penalties.items():
-        groups = (
-            penalty.groups if isinstance(penalty, ByComponent) else [(np.arange(rank), penalty)]
-        )
-        by_component = {r: _names(kind, mode) for own, kind in groups for r in own}
+        by_component = {r: _names(kind, mode) for own, kind in penalty.in_groups(rank) for r in own}
         if any(by_component.values()):
             stored[mode] = [by_component[r] for r in range(rank)]
     return stored

@@ -15,7 +15,6 @@ from .._models import Block, Model, Plan, Samples, Unit
 from .._refusals import Declared, Need, refuse_conflicts
 from .._sizes import check_stream
 from .._sources.threads import borrowed_threads
-from .._sparse.listed import ListedTensor
 from .._streams.batches import read_batch
 from .._streams.learning import learn
 from .._streams.places import Components
@@ -107,7 +106,7 @@ class StreamingCPD(BaseCPD):
     def _learn(self, X: Any) -> None:
         components = not self._is_orthonormal()
         tensor, described = open_batch(self, X)
-        tensor = tensor.as_array() if isinstance(tensor, ListedTensor) else tensor
+        tensor = tensor.in_blocks()
         dtype = np.result_type(tensor.dtype, *getattr(self, "factors_", ()))
         labels = Labels(described["mode_names_"], described["mode_coords_"])
         block = Block("", tensor.astype(dtype), labels, lambda _: tensor)

@@ -40,8 +40,8 @@ class Family(ABC):
     has_even_bound: ClassVar[bool] = False
     #: Whether data and model may be multiplied by any number, as those of extreme size are.
     is_homogeneous: ClassVar[bool] = False
-    #: Whether the model gives rates of counts, which are held as a list of those that are not zero.
-    skips_zeros: ClassVar[bool] = False
+    #: Whether the model's values are the rates of counts, which are then held as a list.
+    gives_rates: ClassVar[bool] = False
     #: Whether a few wild entries have no say in the model.
     is_robust: ClassVar[bool] = False
     #: The attributes that a fit estimates. An estimator publishes each with a trailing underscore.

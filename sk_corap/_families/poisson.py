@@ -22,8 +22,9 @@ class Poisson(Family):
 
     pseudocount: float = 0.0
 
+    dispersion, is_open = 0.0, False  # The variance is the mean, and nothing is to be estimated.
     name = "poisson"
-    is_homogeneous = skips_zeros = True
+    is_homogeneous = gives_rates = True
     needs, lacks = (Need.REAL_NUMBERS,), (Need.LEAST_SQUARES, Need.WHOLE_FIT)
 
     def deviance(self, x: Array, model: Array) -> Array:

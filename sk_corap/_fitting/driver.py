@@ -24,7 +24,7 @@ def fit(job: Job) -> Fit:
 
 
 def _fit_once(job: Job) -> Fit:
-    """Make one attempt. Open penalties and other losses than the square begin with a plainer one."""
+    """Make one attempt. Open penalties, and losses but the square, begin with a plainer one."""
     if any(kind.needs_tuning for kind in job.posed.penalties.values()):
         return with_tuning(job, _fit_once)
     if any(term.is_bounded for term in job.posed.terms) and not job.options.start:

@@ -71,7 +71,9 @@ def best_of_attempts(job: Job, fit_once: Callable[[Job], Fit]) -> Fit:
 
 def _is_worth_a_rival(fit: Fit) -> bool:
     """Tell whether a fit has won a search or come to rest. If not, it has a warning of its own."""
-    return fit.refined.converged or (fit.start.is_searched and fit.refined.stop_reason != "max_iter")
+    return fit.refined.converged or (
+        fit.start.is_searched and fit.refined.stop_reason != "max_iter"
+    )
 
 
 def _is_open(job: Job, fits: list[Fit]) -> bool:

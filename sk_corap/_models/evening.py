@@ -13,7 +13,7 @@ import numpy as np
 from .._algebra.matrices import TINY, column_norms
 from .._families import Family
 from .._fitting.result import Result
-from .._penalties import FREE, Fixed, PartlyFixed, Penalties, Penalty
+from .._penalties import FREE, Penalties
 from .._problem import Problem
 from .._typing import Array, Factors
 from .samples import Samples
@@ -28,7 +28,7 @@ def evened(
         order = len(block.labels.names)
         # Named blocks share their scores, and cannot each scale them.
         factors = {mode: before + mode if mode else 0 for mode in range(bool(block.name), order)}
-        modes = [mode for mode, at in factors.items() if _allows_scales(penalties.get(at, FREE))]
+        modes = [mode for mode, at in factors.items() if penalties.get(at, FREE).allows_scaled_rows]
         if family.is_quadratic or family.is_robust:
             tensor, scales = block.tensor.evened(modes)
             block = replace(block, tensor=tensor)
@@ -41,7 +41,7 @@ def evened(
 def in_scaled_slices(penalties: Penalties, slices: Mapping[int, Array]) -> Penalties:
     """Return the same penalties for factors whose rows have been multiplied."""
     return {
-        at: kind.with_scaled_rows(slices[at]) if at in slices and isinstance(kind, Fixed) else kind
+        at: kind.with_scaled_rows(slices[at]) if at in slices else kind
         for at, kind in penalties.items()
     }
 
@@ -68,9 +68,3 @@ def in_given_order(result: Result, slices: Mapping[int, Array]) -> Result:
         return result
     sizes = column_norms(in_given_slices(problem, samples.factors, slices)[1][0])
     return replace(result, samples=samples.sorted(np.argsort(-sizes, kind="stable")))
-
-
-def _allows_scales(penalty: Penalty) -> bool:
-    if isinstance(penalty, PartlyFixed):
-        return _allows_scales(penalty.others)
-    return isinstance(penalty, Fixed) or (penalty.by_row and not penalty.has_value)

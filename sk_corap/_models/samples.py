@@ -183,7 +183,7 @@ def _scaled(block: Block, family: Family, weights: Array, kept: Array) -> Block:
         some = block.of_samples(own, None)
         tensor, entry_weights = some.tensor, some.entry_weights
     # The deviance of counts grows as their scale, and any other term is made to grow as its square.
-    tensor = tensor.with_scaled_samples(weights[places[own]] ** (1 if family.skips_zeros else 0.5))
+    tensor = tensor.with_scaled_samples(weights[places[own]] ** (1 if family.gives_rates else 0.5))
     rows = None if block.rows is None else np.searchsorted(kept, places[own])
     block = replace(block, tensor=tensor, rows=rows, labels=block.labels.of_samples(own))
     return _with_entry_weights(replace(block, entry_weights=entry_weights))

@@ -6,7 +6,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._algebra.matrices import TINY, diagonal_of, solve_damped, solve_min_norm, times_gram
+from .._algebra.matrices import (
+    TINY,
+    column_norms,
+    diagonal_of,
+    solve_damped,
+    solve_min_norm,
+    times_gram,
+)
 from .._refusals import Need
 from .._typing import Array
 
@@ -88,6 +95,23 @@ class Penalty:
         """What a stored model remembers of it, if its name is not enough."""
         return None
 
+    @property
+    def allows_scaled_rows(self) -> bool:
+        """Whether `with_scaled_rows` can follow a change of the slices' units."""
+        return self.by_row and not self.has_value
+
+    def with_scaled_rows(self, scales: Array) -> "Penalty":
+        """Return the same penalty for a factor whose rows have been multiplied."""
+        return self
+
+    def in_groups(self, rank: int) -> list[tuple[Array, "Penalty"]]:
+        """Return the columns that have the same penalty, and that penalty, for each such group."""
+        return [(np.arange(rank), self)]
+
+    def of_components(self, kept: Array) -> "Penalty":
+        """Return the penalty of only the marked components."""
+        return self
+
     def along(self, length: int, labels: Array, title: str) -> "Penalty":
         """Return the penalty for one mode, which has these `labels`, or else an empty array."""
         return self
@@ -104,6 +128,19 @@ class Penalty:
         """Return how ill each column suits it. This decides which components it binds."""
         kept = np.maximum(*(np.sum(self.project(sign * factor) ** 2, axis=0) for sign in (1, -1)))
         return np.sum(factor**2, axis=0) - kept + self.value(factor)
+
+    def likeness(self, factor: Array) -> Array | float:
+        """Return the cosine of each given column with each of a factor's, or 1 if none is given."""
+        return 1.0
+
+    def turned(self, factor: Array) -> tuple[Array, Array | int]:
+        """Return an allowed factor, and the signs or phases that were taken out of its columns."""
+        if self.any_sign:
+            return self.project(factor), 1
+        kept, turned = (self.project(sign * factor) for sign in (1, -1))
+        # A column that only rises is unimodal with either sign, and rounding must not turn it.
+        keep = column_norms(kept) >= (1 - 1e-12) * column_norms(turned)
+        return np.where(keep, kept, turned), np.where(keep, 1, -1)
 
     def placing_costs(self, factor: Array) -> Array | None:
         """Return how ill each place suits each column, of shape (rank, rank), if places differ."""

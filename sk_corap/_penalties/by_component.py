@@ -58,6 +58,18 @@ class ByComponent(Penalty):
         """Marks the non-negative columns, which is all that binds a new sample."""
         return self._joined(lambda _, kind: kind.nonnegative).astype(bool).tolist()
 
+    def in_groups(self, rank: int) -> list[tuple[Array, Penalty]]:
+        """Return the groups."""
+        return self.groups
+
+    def of_components(self, kept: Array) -> Penalty:
+        """Return the penalty of only the marked components."""
+        if kept.all():
+            return self
+        places = np.cumsum(kept) - 1
+        groups = [(places[own[kept[own]]], kind) for own, kind in self.groups if kept[own].any()]
+        return self.of(groups, is_ordered=True)
+
     @property
     def title(self) -> str:
         """What a message calls it."""

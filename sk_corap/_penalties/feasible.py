@@ -3,11 +3,10 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._algebra.matrices import column_norms, unit_columns
-from .._algebra.models import component_weights, congruence
-from .._typing import Array, Factors
-from .base import FREE, Penalties, Penalty
-from .fixed import Fixed, PartlyFixed
+from .._algebra.matrices import unit_columns
+from .._algebra.models import component_weights
+from .._typing import Factors
+from .base import FREE, Penalties
 
 
 def make_feasible(factors: Factors, penalties: Penalties) -> Factors:
@@ -15,7 +14,7 @@ def make_feasible(factors: Factors, penalties: Penalties) -> Factors:
     factors = in_best_order(factors, penalties)
     signed = signed_modes(len(factors), penalties)
     for mode, penalty in penalties.items():
-        factors[mode], signs = _projected(factors[mode], penalty)
+        factors[mode], signs = penalty.turned(factors[mode])
         if signed:
             factors[signed[0]] = factors[signed[0]] * signs
     return factors
@@ -33,30 +32,10 @@ def in_best_order(factors: Factors, penalties: Penalties) -> Factors:
     sizes = component_weights(factors)
     cosines, costs = np.ones((len(sizes),) * 2), np.zeros((len(sizes),) * 2)
     for mode, kind in penalties.items():
-        if isinstance(kind, Fixed):  # An unknown column is zero, and suits any component.
-            known = kind.columns.any(axis=0)
-            cosines[known] *= np.abs(congruence([kind.columns[:, known]], [factors[mode]]))
+        cosines *= kind.likeness(factors[mode])
         own = kind.placing_costs(unit_columns(factors[mode]) * (sizes / (sizes.max() or 1.0)))
         costs = costs if own is None else costs + own
     # Fixed columns may repeat, and rounding must not then swap their components.
     merits = cosines - 1e-3 * costs + 1e-9 * np.eye(len(cosines))
     order = linear_sum_assignment(np.nan_to_num(merits), maximize=True)[1]
     return [factor[:, order] for factor in factors]
-
-
-def _projected(factor: Array, penalty: Penalty) -> tuple[Array, Array | int]:
-    """Return an allowed factor, and the signs or phases that were taken out of its columns."""
-    if penalty.any_sign:
-        return penalty.project(factor), 1
-    if isinstance(penalty, Fixed):
-        inner = np.sum(penalty.columns.conj() * factor, axis=0)
-        inner = np.where(inner == 0, 1, inner)
-        signs = inner / np.abs(inner)
-        if isinstance(penalty, PartlyFixed):
-            signs = np.where(penalty.known, signs, _projected(factor, penalty.others)[1])
-            factor = factor * signs.conj()
-        return penalty.project(factor), signs
-    kept, turned = (penalty.project(sign * factor) for sign in (1, -1))
-    # A column that rises throughout is unimodal with either sign, and rounding must not turn it.
-    keep = column_norms(kept) >= (1 - 1e-12) * column_norms(turned)
-    return np.where(keep, kept, turned), np.where(keep, 1, -1)

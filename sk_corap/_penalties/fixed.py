@@ -42,6 +42,22 @@ class Fixed(Penalty):
         """Return the given columns, even for a component that the data lack."""
         return self.columns
 
+    def likeness(self, factor: Array) -> Array:
+        """Compare the columns. An unknown one is zero, and suits any component."""
+        cosines = np.abs(self.columns.conj().T @ unit_columns(factor))
+        return np.where(self.columns.T.any(axis=1, keepdims=True), cosines, 1.0)
+
+    def turned(self, factor: Array) -> tuple[Array, Array | int]:
+        """Take out the sign or phase that each column has against the given one."""
+        inner = np.sum(self.columns.conj() * factor, axis=0)
+        inner = np.where(inner == 0, 1, inner)
+        return self.project(factor), inner / np.abs(inner)
+
+    @property
+    def allows_scaled_rows(self) -> bool:
+        """The given columns can be scaled like the slices."""
+        return True
+
     def with_scaled_rows(self, scales: Array) -> Self:
         """Return the same constraint for a factor whose rows have been multiplied."""
         other = copy(self)
@@ -96,6 +112,16 @@ class PartlyFixed(Fixed):
     def finding_weights(self) -> Fixed:
         """Return the same constraint for a mode that must find the components' sizes itself."""
         return PartlyFixedFindingWeights(self.columns, self.others)
+
+    def turned(self, factor: Array) -> tuple[Array, Array | int]:
+        """Turn the known columns like fixed ones, and the others as their own penalty would."""
+        signs = np.where(self.known, super().turned(factor)[1], self.others.turned(factor)[1])
+        return self.project(factor * signs.conj()), signs
+
+    @property
+    def allows_scaled_rows(self) -> bool:
+        """That depends on the penalty of the unknown columns."""
+        return self.others.allows_scaled_rows
 
     def _with_known(self, factor: Array, sized: Array | None = None) -> Array:
         return np.where(self.known, super().project(factor if sized is None else sized), factor)

@@ -2,12 +2,10 @@
 
 from typing import cast
 
-from .._algebra.models import component_weights
 from .._caching import cached
 from .._data import as_data
 from .._data.counts import CountData
 from .._problem import Problem, Term
-from .._sparse.weighted_counts import WeightedCounts
 from .._typing import Array
 from .least_squares import SampleFit
 
@@ -30,11 +28,7 @@ class CountFit(SampleFit):
 
     def _removal_costs(self, at: int, term: Term) -> Array:
         tensor, counts = term.data.tensor, cast(CountData, term.data).counts
-        if isinstance(counts, WeightedCounts):
-            costs = counts.removal_costs(self.factors)
-        elif term.data.mean_weight < 1:  # Nothing has summed the components over the holes.
-            costs = component_weights(self.factors) ** 2
-        else:
+        if (costs := counts.removal_costs(self.factors)) is None:
             squares = SampleFit(Problem.of(as_data(tensor).in_double()), self._factors)
             squares.scores = self.scores
             costs = squares.removal_costs[0]

@@ -40,7 +40,7 @@ def streamed_scores(
     prior: ScorePrior | None = None,
 ) -> Any:
     """Return scores with no scan, and lazily where the data are lazy, or None if they need one."""
-    if family.skips_zeros and not family.learnt and not is_weighted(tensor):
+    if family.gives_rates and not family.learnt and not is_weighted(tensor):
         return poisson_scores(tensor, loadings).astype(dtype)
     if not _takes_one_read(tensor, family):
         return None

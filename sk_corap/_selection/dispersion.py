@@ -75,12 +75,12 @@ def n_observed_in(term: Term) -> int:
 
 def _by_chance(term: Term) -> float:
     """Return what one parameter takes off the deviance, if the likelihood is right."""
-    scales, unit = term.data.tensor.sample_scales, 0.5 if term.family.skips_zeros else 1.0
+    scales, unit = term.data.tensor.sample_scales, 0.5 if term.family.gives_rates else 1.0
     # A weight counts as an exposure. The data's have been divided by their mean.
     unit = ldexp(unit, term.data.exponent) / term.data.tensor.weight_unit
     if scales is None:
         return unit
-    weights = scales if term.family.skips_zeros else scales**2
+    weights = scales if term.family.gives_rates else scales**2
     return unit * float(weights @ weights / weights.sum())
 
 

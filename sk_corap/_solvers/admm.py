@@ -19,7 +19,6 @@ from .._algebra.matrices import TINY, column_norms, solve_damped, unit_columns
 from .._algebra.models import component_weights, gram
 from .._data.ragged import Samples, best_projections
 from .._penalties import NONNEGATIVE, Penalty
-from .._penalties.by_component import ByComponent
 from .._problem import Problem
 from .._sources.rows import Rows, triangle
 from .._typing import Array, Factors
@@ -61,18 +60,14 @@ def allowed_profiles(penalty: Penalty, rows: Rows, stacked: Array) -> Array:
     """Return the nearest stacked profiles that the penalty allows in each sample."""
     if penalty.by_row:
         return penalty.project(stacked)
-    if isinstance(penalty, ByComponent):
-        result = np.empty(stacked.shape)
-        for own, kind in penalty.groups:
-            result[:, own] = allowed_profiles(kind, rows, stacked[:, own])
-        return result
     # A tail at a column's least value changes no unimodal fit, and makes the lengths equal.
     is_there = np.arange(rows.lengths.max()) < rows.lengths[:, None]
-    padded = np.repeat(
-        np.minimum.reduceat(stacked, rows.starts[:-1])[:, None], is_there.shape[1], 1
-    )
+    least = np.minimum.reduceat(stacked, rows.starts[:-1])[:, None]
+    padded, result = np.repeat(least, is_there.shape[1], 1), np.empty(stacked.shape)
     padded[is_there] = stacked
-    return penalty.project(padded)[is_there]
+    for own, kind in penalty.in_groups(stacked.shape[1]):
+        result[:, own] = kind.project(padded[..., own])[is_there]
+    return result
 
 
 def profile_weights(scores: Array) -> Array:

@@ -37,6 +37,8 @@ class Tensor:
 
     #: Whether a dense sketch can find the tensor's components.
     can_be_sketched = True
+    #: Whether it has contractions at all. A list of entries gives only normal equations.
+    has_contractions = True
     #: Whether one read can check the samples and give their equations: see `scan_samples`.
     scores_in_one_read = True
     #: Whether new samples are scored far sooner once they have been `evened`.
@@ -123,6 +125,10 @@ class Tensor:
         source = MappedSource(self.source, partial(minus_sample, mean))
         sums = Tensor(source, Decoder(mean.dtype, may_rescale=False)).scan_samples(factors)
         return sums["products"], sums.get("holes")
+
+    def in_blocks(self) -> "Tensor":
+        """Return a tensor that has not been scanned in a form that has all its contractions."""
+        return self
 
     def with_weights(self, weights: Weights) -> "Tensor":
         """View a tensor that has not been scanned with these weights, and holes at their zeros.

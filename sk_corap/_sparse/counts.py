@@ -9,6 +9,7 @@ from math import log
 import numpy as np
 
 from .._algebra.counts import unstacked
+from .._algebra.models import component_weights
 from .._sources.decoding import times_power_of_two
 from .._sources.protocol import ALL, Pieces, Where
 from .._sources.tensor import Tensor
@@ -105,6 +106,13 @@ class Counts:
     def scores(self, loadings: Factors) -> Array:
         """Return each sample's most likely scores, at the scale of the scan."""
         return times_power_of_two(np.asarray(poisson_scores(self.tensor, loadings)), self.exponent)
+
+    def removal_costs(self, factors: Factors) -> Array | None:
+        """Return what the squared residual would rise by without each component.
+
+        That is None for plain counts, which least squares can measure like any sparse tensor.
+        """
+        return None if self.is_complete else component_weights(factors) ** 2
 
     def explained(self, deviance: float) -> float:
         """Return the share of the deviance of one constant rate that a model explains."""

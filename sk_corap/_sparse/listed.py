@@ -52,7 +52,7 @@ class ListedTensor(Tensor):
         Their weights, which the scan divides by their mean.
     """
 
-    can_be_sketched = scores_in_one_read = False
+    can_be_sketched = has_contractions = scores_in_one_read = False
     title = "a list of the observed entries (fill_value=nan)"
     index: Index
     entry_weights: Array | None = None
@@ -88,7 +88,7 @@ class ListedTensor(Tensor):
         self.decoder = replace(self.decoder, has_missing=True)
         return []
 
-    def as_array(self) -> Tensor:
+    def in_blocks(self) -> Tensor:
         """Return a list that has not been scanned as an array, with NaN in its holes."""
         dtype, what = working_dtype(self.source.dtype), f"X as an array of shape {self.shape}"
         require(2 * self.size * dtype.itemsize, what, "Pass fewer samples at a time.")
@@ -130,7 +130,9 @@ class ListedTensor(Tensor):
         """Return the values times their weights, with a row for each fibre along a mode."""
         if mode not in self._by_fibres:
             index = self.index
-            values = index.values if self.entry_weights is None else index.values * self.entry_weights
+            values = (
+                index.values if self.entry_weights is None else index.values * self.entry_weights
+            )
             if index.columns.modes == (mode,):
                 return replace(index, values=values)
             entries = Entries(self.coords, values, self.shape)
@@ -186,7 +188,7 @@ def listed_or_dense(shape: Shape, dtype: np.dtype, load: Callable[[], Entries]) 
     tensor = ListedTensor(shape, dtype, load)
     if tensor.size > min(policy.LOADED_ENTRIES, len(load().values) / DENSE_SHARE):
         return tensor
-    return tensor.as_array()
+    return tensor.in_blocks()
 
 
 def _refuse_repeats(n_distinct: int, n_listed: int) -> None:

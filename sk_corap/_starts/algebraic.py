@@ -10,7 +10,14 @@ from math import prod
 import numpy as np
 
 from .._algebra.dense import khatri_rao
-from .._algebra.matrices import column_norms, double, gaussian, leading_eigenpairs, orthonormalize, solve_damped
+from .._algebra.matrices import (
+    column_norms,
+    double,
+    gaussian,
+    leading_eigenpairs,
+    orthonormalize,
+    solve_damped,
+)
 from .._algebra.models import gram
 from .._algebra.rank_one import rank_one_terms
 from .._sources.tensor import Tensor

@@ -15,7 +15,7 @@ from .. import _policy as policy
 from .._algebra.counts import expected_counts, from_counts, similar_slices, unstacked
 from .._algebra.matrices import TINY
 from .._data.counts import CountData
-from .._families.negative_binomial import NegativeBinomial
+from .._families.poisson import Poisson
 from .._fitting.job import Fit, Job, Start
 from .._fitting.refinement import refine
 from .._fitting.strategy import Strategy
@@ -74,7 +74,9 @@ class CountStrategy(Strategy):
             is_large = data.counts.n_listed > policy.SUBTENSOR_ENTRIES
             if is_long and is_large and kind.by_row and not kind.is_fixed:
                 groups = similar_slices(shares[mode], width)
-                members = np.eye(groups.max() + 1)[groups] * (shares[mode].sum(axis=1)[:, None] + TINY)
+                members = np.eye(groups.max() + 1)[groups] * (
+                    shares[mode].sum(axis=1)[:, None] + TINY
+                )
                 data, bases[mode] = data.merged(mode, groups), members / members.sum(axis=0)
         return _Merged((problem.terms[0].changed(data=data),), bases)
 
@@ -113,7 +115,7 @@ class CountStrategy(Strategy):
     def _loosened(
         self, problem: Problem, factors: Factors, rng: np.random.Generator
     ) -> Iterator[Factors]:
-        """Yield a model annealed again, and then with one mode at a time alike in all components."""
+        """Yield a model annealed again, and then with each mode in turn made flat."""
         powers = np.linspace(*policy.REANNEALING)
         yield self._annealed(problem, self._softened(problem, factors, policy.LOOSENING), powers)
         expected = unstacked(expected_counts(np.vstack(factors), problem.shape), problem.shape)
@@ -181,8 +183,8 @@ class CountStrategy(Strategy):
 
 def _dispersion(problem: Problem) -> float | None:
     """Return the present estimate of the dispersion, or None if it is not to be estimated."""
-    family = problem.terms[0].family
-    return family.dispersion if isinstance(family, NegativeBinomial) and family.is_open else None
+    family = cast(Poisson, problem.terms[0].family)
+    return family.dispersion if family.is_open else None
 
 
 def _learn_dispersion(problem: Problem, factors: Factors) -> bool:

@@ -17,7 +17,8 @@ from .._fitting.ridge import refine_best
 from .._fitting.strategy import Strategy
 from .._penalties import NONNEGATIVE, Penalty, make_feasible
 from .._problem import Problem, Reduced, Term
-from .._scoring.profiles import rough_scores, usual_signs
+from .._scoring.profile_signs import usual_signs
+from .._scoring.profile_steps import rough_scores
 from .._solvers import Stop, solver_for
 from .._solvers.base import iterate
 from .._sources.ragged import Ragged

@@ -19,7 +19,6 @@ from .._fitting.refinement import refine
 from .._penalties import Penalty, make_feasible
 from .._problem import Problem, Term, of_modes
 from .._solvers.als import als_sweep
-from .._sparse.listed import ListedTensor
 from .._starts.algebraic import extend
 from .._starts.shared import pooled_factor
 from .._typing import Array, Factors
@@ -56,7 +55,7 @@ def unmixed(job: Job, fit: Fit, alone: Callable[[Job, Term, int], Factors]) -> F
         elif is_present[at].any():
             found.append(factors[0][:, is_present[at]])
     # New loadings come from a projection of the data, which a list of entries does not have.
-    if not has_copies or any(isinstance(t.data.tensor, ListedTensor) for t in problem.terms):
+    if not has_copies or not all(term.data.tensor.has_contractions for term in problem.terms):
         return fit
     scores = pooled_factor(found, spare if has_no_noise else factors[0])
     start = replace(fit.start, factors=_extended(job, problem, scores), deviance=fit.refined.loss)

@@ -186,6 +186,9 @@ def test_flat_rows_take_flat_weights():
         )
 
 
+@pytest.mark.skipif(
+    sklearn.__version__.startswith("1.6."), reason="it routes no weights to a Pipeline's score"
+)
 def test_weights_are_routed_through_a_pipeline_and_a_search():
     X, factors, weights = uneven((30, 9, 7))
     y, own = factors[0][:, 0], np.arange(30) % 3 + 1

@@ -47,6 +47,7 @@ def test_the_model_is_the_most_probable_one_under_its_prior(holes, alpha, rng):
         assert_allclose(slope, alpha * factor, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:scipy.optimize:DeprecationWarning")  # from scikit-learn 1.6
 def test_new_scores_are_a_logistic_regression_and_score_is_the_deviance_explained(rng):
     X, _ = planted(rng, (40, 20, 10))
     model, new = pickle.loads(pickle.dumps(fitted(X[:34]))), X[34:]

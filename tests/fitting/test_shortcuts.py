@@ -1,6 +1,8 @@
 """The ways in which large data save reads, on small tensors that are made to count as large."""
 
+import gc
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -10,15 +12,16 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from sk_corap import CoRAPCPD, PoissonCPD, _progress
 from sk_corap import _policy as policy
+from sk_corap._algebra.counts import similar_slices
 from sk_corap._compression.cores import NO_CORES
 from sk_corap._data import open_data
 from sk_corap._families.robust import Cauchy, Huber
 from sk_corap._sources import local, threads
 from sk_corap._sources.opening import open_source
-from sk_corap._sources.pulls import deviance_and_slopes
+from sk_corap._sources.pulls import read_pulls
 from sk_corap._sources.tensor import Tensor
-from sk_corap._sparse import thinning
 from sk_corap._sparse.counts import Counts
+from sk_corap._sparse.merging import merged
 from sk_corap.datasets import make_noisy_cp
 from sk_corap.metrics import factor_match_score, mean_relative_error
 
@@ -109,7 +112,10 @@ def test_the_slopes_of_a_robust_loss_are_its_gradient(large, family):
     X = with_holes(rng.standard_t(2, (30, 28, 26)), 0.1)
     data = open_data(Tensor(open_source(X)))
     factors, steps = ([rng.normal(size=(n, 2)) for n in X.shape] for _ in range(2))
-    deviance, slopes = deviance_and_slopes(data.tensor, family, factors)
+    bases = [np.linalg.qr(factor)[0] for factor in factors]
+    deviance, slopes, core = read_pulls(data.tensor, family, factors, bases)
+    pulls = family.pulls(np.nan_to_num(X - cp_to_tensor((None, factors))))
+    np.testing.assert_allclose(core, np.einsum("ijk,ia,jb,kc->abc", pulls, *bases))
     assert deviance == pytest.approx(data.deviance(family, factors))
     after, before = (
         data.deviance(family, [f + h * step for f, step in zip(factors, steps)])
@@ -149,23 +155,42 @@ def test_outliers_are_drawn_in_but_not_the_peaks_of_spectra(large):
     assert softened(peaked) is None
 
 
-def test_thinned_counts_keep_small_slices_and_the_likelihood(monkeypatch):
-    monkeypatch.setattr(thinning, "_FEWEST", 0)
-    rng = np.random.default_rng(0)
-    factors = [rng.gamma(1, size=(length, 2)) for length in (40, 40, 40)]
-    factors[1][0] *= 0.005
-    X = rng.poisson(cp_to_tensor((None, factors))).astype(float)
-    counts = Counts(Tensor(open_source(X)))
-    part = thinning.thinned(counts, 2, rng)
-    assert part.tensor.n_entries < counts.tensor.n_entries / 3
-    whole, some = (each.shares(factors)[0][1] for each in (counts, part))
-    np.testing.assert_allclose(some[0], whole[0])
-    np.testing.assert_allclose(some.sum(axis=0), whole.sum(axis=0), rtol=0.05)
+def test_merging_proportional_slices_changes_no_comparison_of_models(rng):
+    kinds, sizes = rng.integers(4, size=40), rng.uniform(0.5, 2, (40, 1))
+    models = [[rng.gamma(1, size=(length, 2)) for length in (4, 9, 8)] for _ in range(2)]
+    whole = [[first[kinds] * sizes, *others] for first, *others in models]
+    X = rng.poisson(cp_to_tensor((None, whole[0]))).astype(float)
+    groups = similar_slices(whole[0][0], 4)
+    np.testing.assert_array_equal(groups[:, None] == groups, kinds[:, None] == kinds)
+    counts, members = Counts(Tensor(open_source(X))), np.eye(4)[groups].T
+    small = merged(counts, 0, groups)
+    gaps = [
+        counts.shares(model)[1] - small.shares([members @ model[0], *model[1:]])[1]
+        for model in whole
+    ]
+    assert gaps[0] == pytest.approx(gaps[1])
 
-    model = PoissonCPD(2, random_state=0).fit(coo_array(X))
-    assert [record["stage"] for record in model.trace_].count("search") >= 2
-    best = PoissonCPD(2, init=(np.ones(2), factors)).fit(coo_array(X))
-    assert model.relative_fit_ == pytest.approx(best.relative_fit_, abs=1e-5)
+
+def test_many_counts_are_searched_with_few_reads(monkeypatch, rng):
+    factors = [rng.gamma(1, size=(length, 3)) for length in (60, 40, 40)]
+    factors[1][0] *= 0.005
+    X = coo_array(rng.poisson(cp_to_tensor((None, factors))).astype(float))
+    model, best = PoissonCPD(3, random_state=0).fit(X), PoissonCPD(3, init=(np.ones(3), factors))
+    assert model.relative_fit_ == pytest.approx(best.fit(X).relative_fit_, abs=1e-6)
+    start, search = model.trace_[:2]
+    assert search["stage"] == "search"
+    assert search["reads"] <= start["reads"] + 1
+
+
+@pytest.mark.parametrize("model", [CoRAPCPD(2), CoRAPCPD(2, loss="huber"), PoissonCPD(2)])
+def test_a_fit_lets_go_of_the_data_without_a_garbage_collection(request, rng, model):
+    X = rng.poisson(cp_to_tensor((None, list(rng.gamma(2, size=(3, 12, 2)))))).astype(float)
+    reference = weakref.ref(X)
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    model.set_params(random_state=0).fit(X)
+    del X
+    assert reference() is None
 
 
 def test_a_long_stage_that_reads_nothing_is_not_silent(monkeypatch, capsys):
