@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,11 @@ from threadpoolctl import threadpool_limits
 from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD
 
 DATA = Path(os.environ.get("SK_CORAP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the objects of all the libraries and tests."""
+    gc.freeze()
 
 
 @pytest.fixture(params=[CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD])

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import design, low_rank
 
 import sk_corap
+from sk_corap import RAPCPD, CompressedCPD, CoRAPCPD, DirectCPD
 from sk_corap._storage import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"
@@ -123,18 +124,19 @@ def test_stored_labels_still_align_new_data(version):
     assert_allclose(stored["model"].transform(turned), stored["transformed"], atol=1e-9)
 
 
-def test_a_model_crosses_processes(Estimator, tmp_path):
+def test_models_cross_processes(tmp_path):
     X, _ = low_rank((12, 11, 10), 2, noise=0.1)
-    model = Estimator(2).fit(X)
-    joblib.dump((model, X), tmp_path / "in.joblib")
+    models = [kind(2).fit(X) for kind in (CoRAPCPD, RAPCPD, CompressedCPD, DirectCPD)]
+    joblib.dump((models, X), tmp_path / "in.joblib")
     code = (
-        "import joblib, pickle; model, X = joblib.load('in.joblib');"
-        "open('out.pkl', 'wb').write(pickle.dumps((model, model.transform(X))))"
+        "import joblib, pickle; models, X = joblib.load('in.joblib');"
+        "open('out.pkl', 'wb').write(pickle.dumps([(m, m.transform(X)) for m in models]))"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-    returned, scores = pickle.loads((tmp_path / "out.pkl").read_bytes())
-    assert_allclose(scores, model.transform(X))
-    assert_array_equal(returned.weights_, model.weights_)
+    found = pickle.loads((tmp_path / "out.pkl").read_bytes())
+    for model, (returned, scores) in zip(models, found, strict=True):
+        assert_allclose(scores, model.transform(X))
+        assert_array_equal(returned.weights_, model.weights_)
 
 
 def test_a_model_is_plain_and_the_size_of_its_factors(Estimator):

@@ -80,6 +80,7 @@ def test_any_batch_size_gives_the_model_of_fit(shape, size):
 
 @real_residuals
 @pytest.mark.parametrize(("name", "rank"), [("orl_faces", 20), ("taxi", 10), ("pines", 10)])
+@pytest.mark.slow
 def test_real_data_in_twenty_ordered_batches(real_data, name, rank):
     X = np.asarray(load_indian_pines().tensor) if name == "pines" else real_data(name)["X"]
     model = CoRAPCPD(rank, random_state=0)
