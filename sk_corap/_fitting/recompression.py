@@ -39,8 +39,7 @@ def settle_on_cores(job: Job, problem: Problem, factors: Factors, stop: Stop) ->
             return best
         job.trace.announce("compressing again", best.factors)
         # A constraint hides part of the gradient from a step, and the core must hold all of it.
-        gradients = {m: rhs for m, rhs in best.step.products.items() if m in problem.penalties}
-        directions = dict(enumerate(factors)) | gradients
+        directions = dict(enumerate(factors)) | best.step.slopes
         reduced = job.problem.around(best.factors, [directions, *earlier])
         inner = problem.on(reduced, best.factors, best.deviance)
         most = max(job.affordable(inner, job.budget.core), policy.FIRST_SWEEPS)

@@ -48,18 +48,20 @@ def als_sweep(problem: Problem, start: Factors, modes: Sequence[int] = ()) -> St
 
 
 def _sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> Step:
-    factors, gain, products, modes = list(start), 0.0, {}, modes or problem.order
+    factors, gain, slopes, modes = list(start), 0.0, {}, modes or problem.order
     for mode in modes:
         old, equations = factors[mode], problem.equations(factors, mode)
         posed = problem.penalized(factors, mode, equations, overwrite=mode != modes[-1])
         penalty = problem.penalty(mode)
-        products[mode], new = posed.rhs, penalty.minimize(old, posed)
+        new = penalty.minimize(old, posed)
+        if mode in problem.penalties:
+            slopes[mode] = posed.rhs - times_gram(new, posed.gram)
         own_gain = float(np.vdot(new - old, 2 * posed.rhs - times_gram(new + old, posed.gram)).real)
         if posed.strengths is not None:
             own_gain += float(posed.strengths @ (penalty.value(old) - penalty.value(new)))
         factors[mode], gain = new, gain + own_gain
     deviance = problem.quick_deviance(factors, equations, mode)
-    return Step(factors, deviance, problem.cost(factors), gain, own_gain, equations, products)
+    return Step(factors, deviance, problem.cost(factors), gain, own_gain, equations, slopes)
 
 
 def _checked_sweep(problem: Problem, start: Factors, modes: Sequence[int]) -> Step:

@@ -26,8 +26,8 @@ class Step:
         The part of `gain` that the last mode's update made.
     equations : tuple of ndarray or None
         The normal equations from which the last mode was solved, if they are at hand.
-    products : dict of ndarray
-        The right-hand side of each mode's equations, if they are at hand.
+    slopes : dict of ndarray
+        For each penalised mode, the direction in which its squared error still fell after its update.
     violation : float or None
         How far the model is from optimal, for a solver that measures this.
     """
@@ -38,7 +38,7 @@ class Step:
     gain: float = 0.0
     last_gain: float = 0.0
     equations: tuple[Array, Array] | None = None
-    products: dict[int, Array] = field(default_factory=dict)
+    slopes: dict[int, Array] = field(default_factory=dict)
     violation: float | None = None
 
     @property
