@@ -45,7 +45,10 @@ class Strategy:
         job.trace.announce("pruning a model of higher rank")
         reduced, job.trace.start = job.reduced, "pruned"
         best = self.one_trial(job, reduced)
-        deviance = best.deviance + job.problem.sq_norm - sum(t.sq_norm for t in reduced.terms)
+        whole, part = job.problem.sq_norm, sum(term.sq_norm for term in reduced.terms)
+        # A core leaves out what no model explains, and a subtensor is like the rest of the data.
+        has_core = any(term.data.is_core for term in reduced.terms)
+        deviance = best.deviance + (whole - part) * (1 if has_core else best.deviance / (part or 1))
         job.record("start", deviance, best.stop_reason)
         return Start("pruned", reduced.expand(best.factors), deviance)
 
