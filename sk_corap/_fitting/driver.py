@@ -10,10 +10,10 @@ from .._problem import Problem
 from .given import from_given
 from .job import Fit, Job, Start
 from .noise import after_noise_test, doubtful_components, unless_weak
-from .optima import Finalists, best_optima
+from .optima import Finalists
 from .refinement import refine, until_lost_in_noise
 from .ridge import refine_best
-from .shrinkage import searches_before_validation, validated, validated_finalists
+from .shrinkage import validated, validated_optima
 from .stability import best_of_attempts, stop_if_confirmed
 from .tuning import with_tuning
 
@@ -39,7 +39,7 @@ def attempt(job: Job) -> Fit:
         return refine(job, job.problem, start)
     # Where a start leaves only noise there is one right answer, and nothing to search for.
     start, is_noise = after_noise_test(job, start) if start.needs_search else (start, False)
-    if is_noise or not (start.needs_search and searches_before_validation(job)):
+    if is_noise or not start.needs_search:
         start = validated(job, start)
     if is_noise and start.needs_search and not options.always_searches:
         found = refine(job, job.problem, replace(start, is_unique=True), until_lost_in_noise)
@@ -49,9 +49,7 @@ def attempt(job: Job) -> Fit:
             return found
         start = replace(start, factors=found.refined.factors)
     start = replace(start, negligible_gain=0.0)
-    finalists = Finalists([start])
-    if start.needs_search:
-        finalists = validated_finalists(job, best_optima(job, start))
+    finalists = validated_optima(job, start) if start.needs_search else Finalists([start])
     if not finalists.improve_on(options.to_confirm, job.problem):
         stop_if_confirmed(job, finalists.starts[0].factors)
     found = refine_best(job, finalists)

@@ -18,27 +18,38 @@ from .._problem import Problem
 from .._solvers import Solution, Stop, solve, sweep_cost
 from .._typing import Factors
 from .job import HeldOut, Job, Start
-from .optima import Finalists
+from .optima import Finalists, best_optima
 from .search import trials_needed
 
 
-def searches_before_validation(job: Job) -> bool:
-    """Tell whether a search is so cheap that it should give the validation its start.
-
-    A later attempt has no validation of its own, and searches only if no ridge has helped.
-    """
+def has_cheap_search(job: Job) -> bool:
+    """Tell whether a search is so cheap that one can be made before the validation and after it."""
     rank = job.options.rank
     needed = trials_needed(rank) * policy.TRIAL_SWEEPS * sweep_cost(job.posed, rank)
-    return job.options.to_confirm is None and policy.AMPLE * needed <= job.budget.search
+    return policy.AMPLE * needed <= job.budget.search
 
 
-def validated_finalists(job: Job, finalists: Finalists) -> Finalists:
-    """Try ridges from the best finalist. From a worse optimum, none would predict well."""
-    best = validated(job, finalists.starts[0])
-    if best.held_out and best.alpha:
-        return Finalists([best])
-    starts = [replace(each, held_out=best.held_out) for each in finalists.starts]
-    return finalists._replace(starts=starts)
+def validated_optima(job: Job, start: Start) -> Finalists:
+    """Search for better optima than the start's, and choose a ridge if the model is loose.
+
+    From a poor optimum no ridge predicts well, so a cheap search comes first. A later attempt takes
+    the first one's ridge. Where the search is dear, the path to a ridge takes its place.
+    """
+    is_cheap = has_cheap_search(job)
+    if job.options.to_confirm or not is_cheap:
+        start = validated(job, start)
+    if not _is_shrunk(start):
+        finalists = best_optima(job, start)
+        if not _is_shrunk(start := validated(job, finalists.starts[0])):
+            starts = [replace(each, held_out=start.held_out) for each in finalists.starts]
+            return finalists._replace(starts=starts)
+    if is_cheap:
+        start = best_optima(job.with_options(alpha=start.alpha), start).starts[0]
+    return Finalists([start])
+
+
+def _is_shrunk(start: Start) -> bool:
+    return bool(start.held_out and start.alpha)
 
 
 def validated(job: Job, start: Start) -> Start:
@@ -142,10 +153,14 @@ def path(
 
 
 def _split(job: Job, start: Start) -> tuple[Problem, Problem] | None:
-    """Return the problem without a fold of each term that has holes, and those folds."""
-    problem, rest, fold = job.posed, [], []
+    """Return the problem without a fold of each term that has holes, and those folds.
+
+    Every seed gets the same folds. Another fold may choose another ridge, and so other components,
+    which attempts that share their ridge would not show.
+    """
+    problem, rest, fold, rng = job.posed, [], [], np.random.default_rng(0)
     for term in problem.terms:
-        if parts := term.data.held_out(policy.FOLDS, job.rng):
+        if parts := term.data.held_out(policy.FOLDS, rng):
             term, hidden = (term.changed(data=data) for data in parts)
             term.begin_at(term.part(start.factors), problem.eps)
             fold.append(hidden)
