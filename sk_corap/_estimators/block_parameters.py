@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _validation as check
-from .._families import Family
+from .._families import FAMILIES, Family
 from .._labels.dataset import LabelledModel, is_dataset
 from .._labels.naming import Labels
 from .._models import Samples
@@ -16,21 +16,18 @@ from .._penalties.naming import Wanted
 from .._starts.given import Given
 from .._typing import Array
 from .block_inputs import dict_by_block, distinct_names, flat, require_names
-from .parameters import priors_of, read_family, read_init, wanted_penalties
+from .parameters import LOSSES, priors_of, read_family, read_init, wanted_penalties
+
+# The shared scores have signs, so counts get log rates.
+_LOSSES = LOSSES | {"bernoulli": FAMILIES["bernoulli"], "poisson": FAMILIES["log_poisson"]}
 
 
 def block_families(loss: Any, names: Sequence[str]) -> list[Family]:
     """Return each block's family, given one loss for all or a dict of some."""
     if not isinstance(loss, Mapping):
-        return [_block_family(loss, "loss")] * len(names)
+        return [read_family(loss, "loss", _LOSSES)] * len(names)
     given = dict_by_block(loss, names, "loss")
-    return [_block_family(given.get(name, "squared"), f"loss[{name!r}]") for name in names]
-
-
-def _block_family(loss: Any, what: str) -> Family:
-    """Return a block's family. The shared scores have signs, so counts get log rates."""
-    is_counts = isinstance(loss, str) and loss == "poisson"
-    return read_family("log_poisson" if is_counts else loss, what)
+    return [read_family(given.get(n, "squared"), f"loss[{n!r}]", _LOSSES) for n in names]
 
 
 def given_scales(block_weights: Any, names: Sequence[str]) -> list[float] | str:

@@ -50,10 +50,13 @@ def priors_of(
     return given if len(given.unknown) < len(shape) else None, penalties
 
 
-def read_family(loss: Any, name: str = "loss") -> Family:
-    """Return the family that the user has named or given. Counts have an estimator of their own."""
-    names = [name for name, family in FAMILIES.items() if not family.gives_rates]
-    return loss if isinstance(loss, Family) else FAMILIES[check.choice(loss, name, names)]
+#: The losses of measurements, by the user's names. Other data have estimators of their own.
+LOSSES = {name: FAMILIES[name] for name in ("squared", "huber", "cauchy")}
+
+
+def read_family(loss: Any, name: str = "loss", known: Mapping[str, Family] = LOSSES) -> Family:
+    """Return the family that the user has named or given."""
+    return loss if isinstance(loss, Family) else known[check.choice(loss, name, list(known))]
 
 
 def stored_name(part: Any) -> Any:

@@ -50,8 +50,7 @@ def attempt(job: Job) -> Fit:
         start = replace(start, factors=found.refined.factors)
     start = replace(start, negligible_gain=0.0)
     finalists = validated_optima(job, start) if start.needs_search else Finalists([start])
-    if not finalists.improve_on(options.to_confirm, job.problem):
-        stop_if_confirmed(job, finalists.starts[0].factors)
+    stop_if_confirmed(job, finalists.starts[0].factors)
     found = refine_best(job, finalists)
     return unless_weak(found) if is_noise else found
 

@@ -11,7 +11,7 @@ from math import ceil
 from typing import NamedTuple
 
 from .. import _policy as policy
-from .._problem import Problem, Reduced
+from .._problem import Reduced
 from .._solvers import is_cheap
 from .._solvers.als import als_sweep
 from .job import Job, Start
@@ -33,12 +33,6 @@ class Finalists(NamedTuple):
     starts: list[Start]
     reduced: Reduced | None = None
     is_unsearched: bool = False
-
-    def improve_on(self, earlier: Start | None, problem: Problem) -> bool:
-        """Tell whether the best has been measured on the data, and fits them better."""
-        if earlier is None or self.reduced is None or not self.reduced.is_same_as(problem):
-            return False
-        return self.starts[0].deviance < (1 - 10 * policy.TRIAL_TOL) * earlier.deviance
 
 
 def best_optima(job: Job, start: Start) -> Finalists:

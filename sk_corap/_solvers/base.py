@@ -27,7 +27,7 @@ class Step:
     equations : tuple of ndarray or None
         The normal equations from which the last mode was solved, if they are at hand.
     slopes : dict of ndarray
-        For each penalised mode, the direction in which its squared error still fell after its update.
+        For each penalised mode, the direction in which the squared error fell after its update.
     violation : float or None
         How far the model is from optimal, for a solver that measures this.
     """

@@ -14,8 +14,9 @@ from .tensor import Tensor
 def list_holes(tensor: Tensor, dtype: np.dtype) -> Array:
     """Return their coordinates, of shape (order, n_holes), in one read."""
     task = Task(partial(_holes, Decoder(tensor.decoder.dtype), dtype), {}, ())
-    found = tensor.source.fold(task)
-    return np.hstack([np.empty((len(tensor.shape), 0), dtype), *found.values()])
+    # The result comes before the pieces, so that their memory is in one run when it is freed.
+    coords = np.empty((len(tensor.shape), tensor.size - tensor.n_observed), dtype)
+    return np.concatenate([coords[:, :0], *tensor.source.fold(task).values()], axis=1, out=coords)
 
 
 def _holes(decoder: Decoder, dtype: np.dtype, raw: Array, where: Where) -> Pieces:

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from sk_corap import BernoulliCPD, CoupledCPD
+from sk_corap import BernoulliCPD, CoRAPCPD, CoupledCPD
 from sk_corap.exceptions import TooLargeError
 from sk_corap.metrics import core_consistency, factor_match_score
 from sk_corap.model_selection import cross_validate_entries
@@ -166,3 +166,9 @@ def test_a_tensor_of_many_blocks_is_fitted_and_checked_alike(rng, request):
     X[25, 3, 7] = -1
     with pytest.raises(ValueError, match=r"has -1 at position \(25, 3, 7\)"):
         fitted(X)
+
+
+@pytest.mark.parametrize("loss", ["bernoulli", "log_poisson", "poisson"])
+def test_likelihoods_are_left_to_their_own_estimators(loss):
+    with pytest.raises(ValueError, match="'squared', 'huber'"):
+        CoRAPCPD(1, loss=loss).fit(np.ones((3, 3, 3)))

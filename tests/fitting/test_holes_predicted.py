@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sparse
 from numpy.testing import assert_allclose
-from oracles import dense, design, punch, unfold
+from oracles import dense, design, low_rank, punch, unfold
 
 from sk_corap import CoRAPCPD, CoupledCPD
 from sk_corap.exceptions import MissingDataWarning, UndeterminedWarning
@@ -139,3 +139,14 @@ def test_samples_that_lack_a_block_have_no_wider_scores(rng):
         model = CoupledCPD(2, random_state=0).fit(X)
         found = model.transform(X)
     assert np.all(found[40:].std(axis=0) < 1.3 * found[:40].std(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_all_seeds_hold_out_the_same_entries_and_search_under_their_ridge(rng):
+    signal = low_rank((40, 12, 6), 2, noise=2.0)[0]
+    X = np.where(rng.random((40, 1, 6)) < 0.6, np.nan, signal)
+    models = [CoRAPCPD(3, random_state=seed).fit(X) for seed in range(4)]
+    assert len({model.alpha_ for model in models}) == 1
+    for model in models:
+        stages = [record["stage"] for record in model.trace_]
+        assert stages[stages.index("hold out") + 1] == "search"

@@ -8,6 +8,7 @@ from oracles import dense, low_rank
 from tensorly.datasets import load_covid19_serology
 
 from sk_corap import PARAFAC2, CoRAPCPD, CoupledCPD, PoissonCPD
+from sk_corap.datasets import make_noisy_cp
 from sk_corap.exceptions import (
     DegeneracyWarning,
     OutlierWarning,
@@ -99,3 +100,10 @@ def test_large_opposed_components_are_named_even_at_rest(rng):
             dense(np.array([1.0, -1]), factors) + others
         )
     assert model.converged_
+
+
+def test_a_given_start_is_compared_only_with_the_attempts_that_n_init_asks_for():
+    X, truth = make_noisy_cp((20, 18, 16), 3, 0.3, random_state=0)
+    alone, rivalled = (CoRAPCPD(3, init=truth, n_init=n, random_state=0).fit(X) for n in (1, 2))
+    assert np.isnan(alone.stability_).all()
+    assert rivalled.stability_.min() > 0.99

@@ -13,14 +13,17 @@ from tensorly.datasets import load_indian_pines
 from examples.harness.reference import best_factors
 from sk_corap import CoRAPCPD, PoissonCPD
 from sk_corap._algebra.matrices import solve_damped
+from sk_corap._data import open_data
+from sk_corap._families import POISSON
 from sk_corap._fitting.job import Start
 from sk_corap._fitting.optima import Finalists
 from sk_corap._fitting.ridge import refine_best
 from sk_corap._fitting.search import Search
 from sk_corap._penalties import NONNEGATIVE, Equations
-from sk_corap._problem import Reduced
+from sk_corap._problem import Problem, Reduced, Term
 from sk_corap._solvers import Stop, solve
 from sk_corap._sources.tensor import Tensor
+from sk_corap._strategies import CountStrategy
 from sk_corap._strategies import cores as core_strategy
 from sk_corap.datasets import make_noisy_cp
 from sk_corap.metrics import factor_match_score, mean_relative_error
@@ -231,3 +234,44 @@ def test_a_very_sparse_list_needs_its_spectral_start(rng):
     values += 0.03 * rng.standard_normal(len(values))
     model = CoRAPCPD(2, random_state=0).fit(sparse.COO(at, values, shape, fill_value=np.nan))
     assert factor_match_score(model, factors) > 0.99
+
+
+def test_new_cores_never_raise_the_loss_of_a_constrained_model_with_holes(monkeypatch):
+    monkeypatch.setattr("sk_corap._policy.CHEAP_SWEEP", 0)
+    X = np.asarray(load_indian_pines().tensor[::4, ::4, ::4], float)
+    X[:12, :, :10] = np.nan
+    model = CoRAPCPD(4, nonnegative=True, alpha=0.0, random_state=0).fit(X)
+    stages = [record["stage"] for record in model.trace_]
+    first = model.trace_[: stages.index("refine")]
+    fits = [record["fit"] for record in first if record["stage"] == "recompress"]
+    assert model.converged_
+    assert len(fits) > 1
+    assert np.diff(fits).min() > -1e-9
+
+
+def test_a_start_on_a_subtensor_knows_its_fit_on_the_whole():
+    X = punch(np.asarray(load_indian_pines().tensor[::3, ::3, ::4], float), 0.1)
+    model = CoRAPCPD(3, random_state=0).fit(X)
+    second = [record["fit"] for record in model.trace_ if record["stage"] == "start"][1]
+    assert second == pytest.approx(model.relative_fit_, abs=0.02)
+
+
+def test_regular_rows_get_their_non_negative_solution_together(monkeypatch, rng):
+    design, targets = rng.normal(size=(40, 6)), rng.normal(size=(200, 40))
+    monkeypatch.setattr("sk_corap._penalties.nonnegative.nnls", None)
+    rows = NONNEGATIVE.solve(targets @ design, design.T @ design, 1e-12)
+    assert_allclose(rows, [nnls(design, target)[0] for target in targets], atol=1e-12)
+
+
+def test_slices_of_counts_that_hold_each_other_in_the_wrong_component_are_freed(rng):
+    factors = [np.kron(np.eye(2), np.ones((length, 1))) for length in (4, 3, 3)]
+    counts = rng.poisson(20 * dense(np.ones(2), factors)).astype(float)
+    problem, wrong = Problem((Term(open_data(Tensor.of(counts), POISSON), POISSON),)), []
+    for factor in factors:
+        wrong.append(factor + 0.0)
+        wrong[-1][0] = [0, 1]
+    wrong[0] += 1e-3
+    stuck, best = (solve(problem, start, Stop(5, 0)) for start in (wrong, factors))
+    freed = CountStrategy().with_lost_terms(problem, stuck, rng)
+    assert stuck.loss > 2 * best.loss
+    assert problem.deviance(freed) == pytest.approx(best.loss, rel=1e-3)
