@@ -155,6 +155,7 @@ def test_a_new_penalty_gives_its_minimum_at_any_scale(holes, rng):
     assert_allclose([model.relative_fit_, model.score(X)], fit)
 
 
+@pytest.mark.slow
 def test_a_new_penalty_serves_one_block_of_a_coupled_model(rng):
     X, truth = wavy(rng, 0.1)
     table = truth[0] @ rng.standard_normal((2, 6)) + 0.2 * rng.standard_normal((14, 6))

@@ -29,7 +29,7 @@ from . import (
 
 # The most important come first. `curves` and `headline` draw on what `speed` and `sparse` saved.
 STUDIES = {
-    "speed": (speed.study, 180),
+    "speed": (speed.study, 240),
     "curves": (overview.curves, 5),
     "settled": (settled.study, 150),
     "set_aside": (settled.set_aside, 40),
@@ -38,14 +38,13 @@ STUDIES = {
     "optima": (optima.study, 85),
     "cost": (cost.study, 60),
     "effort": (effort.study, 90),
-    "first_calls": (effort.first_calls, 40),
     "splatt": (splatt.study, 70),
     "holes": (holes.study, 20),
     "recovery": (recovery.study, 40),
     "sparse": (sparse.study, 70),
     "headline": (overview.headline, 1),
     "weights": (weights.study, 10),
-    "robust": (robust.study, 90),
+    "robust": (robust.study, 25),
     "losses": (losses.study, 120),
     "coupled": (coupled.study, 40),
     "parafac2": (parafac2.study, 100),

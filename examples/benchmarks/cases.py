@@ -112,3 +112,26 @@ def timed_fit(model, X):
 
 def label(data, rank, nonnegative=False):
     return f"{data}, {rank}{'+' if nonnegative else ''}"
+
+
+def ratings(entries):
+    """Draw users x items x 10 contexts at rank 10, with 100 noisy entries for each user.
+
+    Also return the positions and the true values of other entries, and the size of the noise.
+    """
+    from sparse import COO
+
+    rng, shape = np.random.default_rng(0), (entries // 100, entries // 500, 10)
+    factors = [rng.standard_normal((length, 10)) for length in shape]
+
+    def planted(coords):
+        columns = zip(*(factor.T for factor in factors))
+        return sum(a[coords[0]] * b[coords[1]] * c[coords[2]] for a, b, c in columns)
+
+    cells = rng.choice(np.prod(shape), entries + 10_000, replace=False)
+    unseen, seen = (
+        np.array(np.unravel_index(at, shape)) for at in (cells[:10_000], np.sort(cells[10_000:]))
+    )
+    values = planted(seen) + 0.3 * rng.standard_normal(entries)
+    X = COO(seen, values, shape, has_duplicates=False, sorted=True, fill_value=np.nan)
+    return X, (unseen, planted(unseen)), 0.3

@@ -104,10 +104,16 @@ def _with_holes(blocks, rank, n_starts):
     starts = 0.1 * rng.normal(size=(n_starts, sum(lengths) * rank))
     with threadpool_limits(1):  # NumPy's and SciPy's threads would compete, and slow it greatly.
         theirs, peer_seconds = _timed(lambda: min(map(descend, starts)))
-    # The published scores are not shrunk by the ridge, which can only count against us here.
+    # The published scores are the expected ones, and minimise no such loss. So they are found anew.
     own = [[f[1] * w, *f[2:]] for w, f in model.cp_tensors_.values()]
-    flat = np.vstack([model.factors_["binding"][0], *(f for part in own for f in part)]).ravel()
-    ours = _loss(flat, arrays, lengths, model.alpha_)[0]
+    scores, loadings = model.factors_["binding"][0], np.vstack([f for part in own for f in part])
+
+    def of_scores(flat):
+        value, slopes = _loss(np.append(flat, loadings), arrays, lengths, model.alpha_)
+        return value, slopes[: flat.size]
+
+    with threadpool_limits(1):
+        ours = minimize(of_scores, scores.ravel(), method="L-BFGS-B", jac=True, tol=1e-12).fun
     fit, peer_fit = (1 - (loss / 3 / rank) ** 0.5 for loss in (ours, theirs))
     reached = f"{int(model.converged_ and fit > peer_fit - 1e-4)} of 1"
     return _row(reached, fit, seconds, f"L-BFGS, {n_starts} starts", peer_fit, peer_seconds)

@@ -1,4 +1,4 @@
-"""The time that a robust loss, counts and a list of entries take, and that of a first small fit."""
+"""The time that a robust loss, counts and a list of entries take."""
 
 from statistics import median
 
@@ -9,13 +9,10 @@ from sk_corap import CoRAPCPD, PoissonCPD
 
 from ..harness.isolation import isolated
 from ..harness.records import collect, show
-from . import speed
-from .cases import available, planted, real, timed_fit
-from .robust import ratings
+from .cases import available, planted, ratings, real, timed_fit
 from .sparse import FILES, load
 
 SAME = 1e-4  # a seed is at the best if it explains at most this much less of the deviance
-_SMALL_RACES = ("planted 60x30x25", "amino", "dorrit without scatter", "IL-2")
 
 
 def study(run):
@@ -31,13 +28,6 @@ def study(run):
     show(
         collect(run.output / "effort_listed.csv", jobs, lambda entries: [isolated(listed, entries)])
     )
-
-
-def first_calls(run):
-    """Run only the races of the smallest tensors, in which the first call is what counts."""
-    chosen = [each for each in speed.RACES if each[0] in _SMALL_RACES]
-    table = speed.standings(speed.measured(run, "speed", chosen))  # The two share their runs.
-    show(table[speed.COLUMNS])
 
 
 def _huber(run, tensor):

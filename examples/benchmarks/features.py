@@ -63,9 +63,12 @@ def settings(run):
     jobs = [{"data": data, "seed": seed} for data in names for seed in range(run.count(3))]
     runs = collect(run.output / "features_settings.csv", jobs, measure)
     spread = runs.groupby(["data", "M", "oversample"], sort=False)["accuracy"].agg(["mean", "std"])
-    cells = spread.apply(lambda row: f"{row['mean']:.3f} ± {row['std']:.3f}", axis=1)
-    cells = cells.rename(lambda data: label(data, rank), level=0).unstack(sort=False)
-    show(cells.rename(columns="`oversample={}`".format), index=True)
+    keep(run, "features_settings", spread.reset_index())
+    for data, own in spread.groupby("data", sort=False):
+        print(
+            f"- {label(data, rank)}: mean accuracies from {own['mean'].min():.3f} to "
+            f"{own['mean'].max():.3f}, and a deviation of {own['std'].mean():.3f} between seeds."
+        )
 
 
 def npls(run):

@@ -1,8 +1,7 @@
-"""Huber's loss beside pyttb's gcp_opt, and the completion of a long list of entries."""
+"""Huber's loss beside pyttb's gcp_opt."""
 
 import logging
 import time
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -23,8 +22,6 @@ def study(run):
         cases.append("dorrit, scatter left in")
     jobs = [{"case": case} for case in cases]
     show(collect(run.output / "robust.csv", jobs, partial(_robust, run)))
-    jobs = [{"entries": n} for n in ([20_000] if run.small else [10**6, 10**7])]
-    show(collect(run.output / "listed.csv", jobs, _completed))
 
 
 def _spikes(small):
@@ -99,38 +96,3 @@ def _peer(X, model, most_seconds):
         return time.perf_counter() - start, finished.args[0]
     finally:
         logging.disable(logging.NOTSET)
-
-
-def ratings(entries):
-    """Draw users x items x 10 contexts at rank 10, with 100 noisy entries for each user.
-
-    Also return the positions and the true values of other entries, and the size of the noise.
-    """
-    from sparse import COO
-
-    rng, shape = np.random.default_rng(0), (entries // 100, entries // 500, 10)
-    factors = [rng.standard_normal((length, 10)) for length in shape]
-
-    def planted(coords):
-        columns = zip(*(factor.T for factor in factors))
-        return sum(a[coords[0]] * b[coords[1]] * c[coords[2]] for a, b, c in columns)
-
-    cells = rng.choice(np.prod(shape), entries + 10_000, replace=False)
-    unseen, seen = (
-        np.array(np.unravel_index(at, shape)) for at in (cells[:10_000], np.sort(cells[10_000:]))
-    )
-    values = planted(seen) + 0.3 * rng.standard_normal(entries)
-    X = COO(seen, values, shape, has_duplicates=False, sorted=True, fill_value=np.nan)
-    return X, (unseen, planted(unseen)), 0.3
-
-
-def _completed(entries):
-    X, (unseen, values), noise = ratings(entries)
-    tracemalloc.start()
-    start = time.perf_counter()
-    model = CoRAPCPD(10, random_state=0).fit(X)
-    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    error = np.std(model.predict_entries(unseen) - values) / noise
-    row = {"error over noise": error, "converged": model.converged_, "seconds": seconds}
-    yield row | {"GB with X": (peak + X.nbytes) / 1e9}

@@ -6,7 +6,7 @@ from ..harness.records import collect, keep, rough, show
 from .cases import available, label, real, timed_fit
 
 _CLOSE = 1e-4  # a run that is this close to the best fit has reached it
-_CASES = [("sugar", 6, True), ("taxi", 10, True)]
+_CASES = [("dorrit", 5, True), ("taxi", 10, True)]
 _SETTINGS = {
     "default": {},
     "`M=1`": {"M": 1},

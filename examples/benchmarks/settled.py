@@ -27,6 +27,7 @@ _LARGE = [
     ),
     ("Indian Pines", 10, False, 3),
     ("spoken digits", 10, False, 3),
+    ("sugar", 6, True, 10),
     ("Indian Pines", 30, False, 2),
     ("ORL faces", 40, False, 2),
 ]

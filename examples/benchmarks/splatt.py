@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_info
 
 from ..harness.isolation import TIME_CAP, isolated
 from ..harness.records import collect, show
+from .cases import ratings
 from .effort import listed
-from .robust import ratings
 from .sparse import FILES, load, our_fit
 
 RIDGES = (0.1, 1.0, 10.0)  # Its completion runs with each, and all are shown.

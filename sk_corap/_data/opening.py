@@ -1,4 +1,4 @@
-"""Choose the kind of data that suits a tensor. Nothing else asks what kind a tensor is."""
+"""Choose the kind of data that suits a tensor."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -56,9 +56,9 @@ _PARAMETERS = """solver : {"auto", "als", "nls"}, default="auto"
     sample_shape : tuple of int, default=None
         Read the rows of 2-D input as tensors of this shape, in C order.
     n_init : int, default=1
-        The number of attempts, of which the best is kept. They share one compression. Each after
-        the first searches from many new starts, even where the residual looks like noise.
-        With `init`, the first goes on from that.
+        The number of attempts, of which the best is kept. Each after the first searches from
+        many new starts, even where the residual looks like noise. With `init`, the first goes
+        on from that.
     max_iter : int, default=500
         The most iterations of the solve of the cores, or of `DirectCPD`'s solve. A refinement may
         make 20 times as many sweeps.

@@ -126,6 +126,7 @@ def test_weights_of_zero_or_nearly_so_are_checked_like_holes():
 
 
 @pytest.mark.parametrize("loss", ["squared", "cauchy"])
+@pytest.mark.slow
 def test_data_and_weights_may_lie_in_files_and_in_dask(tmp_path, request, monkeypatch, loss):
     X, _, weights = uneven((16, 12, 8))
     weights[2, 3], own = 0, np.arange(16) % 3

@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 def test_the_quickstart(tmp_path):
     done = subprocess.run(
         [sys.executable, ROOT / "examples" / "quickstart.py"],

@@ -85,6 +85,7 @@ def test_the_benchmarks(tmp_path):
     assert (tmp_path / "figures" / "speed.png").exists()
 
 
+@pytest.mark.slow
 def test_small_results_are_never_published(tmp_path):
     done = command("paper", "--publish", cwd=tmp_path)
     assert done.returncode == 2

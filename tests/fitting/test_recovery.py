@@ -152,6 +152,7 @@ def test_more_starts_never_fit_worse(rng):
 
 @tolerate_degeneracy
 @pytest.mark.parametrize(("rank", "least"), [(10, 0.9226), (30, 0.9471)])
+@pytest.mark.slow
 def test_indian_pines(rank, least):
     X = np.asarray(load_indian_pines().tensor)
     model = CoRAPCPD(rank, random_state=0).fit(X)
@@ -185,6 +186,7 @@ def test_faces(real_data):
 
 @tolerate_degeneracy
 @pytest.mark.parametrize("name", ["mri_kspace", "spectra of images"])
+@pytest.mark.slow
 def test_complex_k_space(name, real_data):
     if name == "mri_kspace":
         X = real_data(name)["X"]

@@ -168,6 +168,7 @@ def test_transform_of_a_dask_array_is_lazy():
         pytest.param("zarr", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_lazy_tensors_cross_validate_in_worker_processes(kind, store):
     X, factors = low_rank((40, 20, 20), 2, noise=0.3)
     lazy, y = LazyTensor(store(kind, X)), factors[0][:, 0]

@@ -176,6 +176,7 @@ def test_sparse_batches_give_the_dense_model(summary):
     assert_allclose(model.factors_[0] * model.weights_, model.transform(X[:9]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sparse_sample_is_never_made_dense(rng):
     truth = gaussian_factors((40, 8, 8), 3)
     small, places = sparse.COO(planted(truth, 0.05)), rng.choice(20_000, 8, replace=False)
