@@ -1,5 +1,7 @@
 """Find the scores and loadings that a slice's observed entries do not determine."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._algebra.matrices import TINY, diagonal_of
@@ -36,7 +38,8 @@ def find_undetermined(factor: Array, grams: Array, complete: Array, noise: Array
     # It does not if some entries weigh more than 1, which makes up for holes in that sum.
     is_suspect |= (diagonal_of(grams).real * scales**2).max(initial=0) > 1.001
     is_suspect &= noise > 0
-    if not is_suspect.any():
+    with suppress(np.linalg.LinAlgError):  # A far quicker test, which most of the others pass.
+        np.linalg.cholesky((grams[is_suspect] - complete / VARIANCE_INFLATION) * scaling)
         return np.zeros(factor.shape, bool)
 
     least = np.abs(inverse.diagonal())

@@ -1,10 +1,12 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Normal equations that differ from row to row: sum them over listed entries, and solve them.
 
-This module also gives a model's values at such entries. Its functions check shapes. But
-`sum_equations` trusts its lists, which `_sparse/slices.py` makes from checked coordinates.
+This module also gives a model's values at such entries, and puts zeros in holes. Its functions
+check shapes. But `sum_equations` trusts its lists, which `_sparse/slices.py` makes from checked
+coordinates.
 """
 
+from cython cimport floating
 from libc.math cimport fabs
 from libc.stdint cimport int64_t, uint16_t, uint32_t
 
@@ -109,6 +111,18 @@ def place_by(const number[::1] keys, const int64_t[::1] starts, const item[:] it
                     raise ValueError("The starts do not count the keys.")
             out[places[key]] = items[entry]
             places[key] += 1
+
+
+def without_nan(const floating[::1] values, floating[::1] out):
+    """Copy the values to `out`, which may be the same array, with zeros in place of NaN."""
+    cdef Py_ssize_t at
+    cdef floating value
+    if values.shape[0] != out.shape[0]:
+        raise ValueError("There must be one place for each value.")
+    with nogil:
+        for at in range(values.shape[0]):
+            value = values[at]
+            out[at] = value if value == value else 0
 
 
 def times_grams(const double[:, ::1] rows, const double[:, :, ::1] grams):

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from .._algebra.dense import memory_order, reconstruct
+from .._kernels import compiled_rows
 from .._typing import Array, Factors
 from .protocol import Where
 
@@ -33,16 +34,17 @@ def in_units_of_data(values: Array, exponent: int, dtype: np.dtype) -> Array:
     return values
 
 
-def zero_where_not(observed: Array, values: Array) -> Array:
-    """Return a copy of `values` with zeros, even in place of NaN, outside `observed`."""
-    if values.dtype.kind == "c":
-        return np.where(observed, values, 0)
-    if values.itemsize > 4 and np.count_nonzero(observed) > 0.98 * observed.size:
-        values = values.copy("K")
-        np.copyto(values, 0, where=~observed)  # This skips quickly over long runs.
-        return values
-    # Multiplying the bit patterns has no branch to mispredict: several times faster than `where`.
-    return (values.view(f"i{values.itemsize}") * observed).view(values.dtype)
+def without_nan(values: Array) -> Array:
+    """Return a copy of `values` in the same layout, with zeros in place of NaN."""
+    if values.dtype.char not in "fd" or (kernel := compiled_rows()) is None:
+        return np.where(values == values, values, 0)
+    result = np.empty_like(values)
+    if result.strides != values.strides or not values.flags.aligned:
+        result[...] = values
+        values = result
+    order = memory_order(result)
+    kernel.without_nan(values.transpose(order).reshape(-1), result.transpose(order).reshape(-1))
+    return result
 
 
 def rows_of(factors: Factors, where: Where) -> Factors:
@@ -93,15 +95,14 @@ class Decoder:
     def __call__(self, raw: Array, where: Where) -> Array:
         """Return the chosen view of a block."""
         values = self.numbers(raw)
-        observed = values == values if self.has_missing else None
         if self.view == "mask":
             return (values == values).astype(self.dtype)
         if self.model is None:
-            return values if observed is None else zero_where_not(observed, values)
+            return without_nan(values) if self.has_missing else values
         model = reconstruct(rows_of(self.model, where), memory_order(values))
-        if observed is None:
+        if not self.has_missing:
             return np.subtract(values, model, out=model) if self.view == "residual" else values
-        residual = zero_where_not(observed, values - model)
+        residual = without_nan(values - model)
         return residual if self.view == "residual" else np.add(residual, model, out=residual)
 
 

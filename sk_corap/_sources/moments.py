@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.matrices import double
 from .._typing import Array
-from .decoding import Decoder, zero_where_not
+from .decoding import Decoder, without_nan
 from .protocol import ALL, Pieces, Source, Task, Where
 from .scan import checked
 
@@ -90,7 +90,7 @@ def _deviations(
 ) -> Pieces:
     rest = decoder.numbers(raw) / part_of(size, where)
     rest -= part_of(mean, where)
-    rest = zero_where_not(rest == rest, rest)
+    rest = without_nan(rest)
     weighed = rest if weigh is None else rest * weigh(rest, where)
     squares = (weighed * rest.conj()).real.sum(axis=0)
     return {"errors": (where[1:], weighed.sum(axis=0)), "squares": (where[1:], squares)}

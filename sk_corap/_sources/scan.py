@@ -14,7 +14,7 @@ import numpy as np
 
 from .._algebra.dense import sq_norm
 from .._typing import Array, Shape
-from .decoding import Decoder, zero_where_not
+from .decoding import Decoder, without_nan
 from .protocol import ALL, Kernel, Outputs, Pieces, Source, Task, Where, positions
 
 # Sums of squares that leave room for Gram matrices in single precision.
@@ -94,9 +94,9 @@ def _inspect(
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         values = numbers(raw)
         total = sq_norm(values)
-        if np.isnan(total) and not (observed := values == values).all():
-            pieces |= _count_holes(~observed, where, on_holes)
-            values = zero_where_not(observed, values)
+        if np.isnan(total) and (missing := np.isnan(values)).any():
+            pieces |= _count_holes(missing, where, on_holes)
+            values = without_nan(values)
             total = sq_norm(values)
         if not SAFE[0] < total < SAFE[1]:
             pieces |= _magnitude(values, where)

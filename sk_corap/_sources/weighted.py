@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra.dense import memory_order, reconstruct, sq_norm
 from .._typing import Array
-from .decoding import Decoder, rows_of, zero_where_not
+from .decoding import Decoder, rows_of, without_nan
 from .protocol import ALL, Outputs, Pieces, Task, Where
 from .tensor import Tensor
 from .weights import Weights
@@ -52,7 +52,7 @@ class WeightedDecoder(Decoder):
         if not self.has_missing:
             return values, weights
         observed = values == values
-        return zero_where_not(observed, values), np.where(observed, weights, 0.0)
+        return without_nan(values), np.where(observed, weights, 0.0)
 
 
 def weighed(tensor: Tensor) -> Tensor:

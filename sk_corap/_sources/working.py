@@ -13,7 +13,7 @@ import numpy as np
 from .._algebra.dense import memory_order, reconstruct
 from .._families import Evaluation, Family
 from .._typing import Array, Factors
-from .decoding import Decoder, rows_of, zero_where_not
+from .decoding import Decoder, rows_of, without_nan
 from .mapped import MappedSource
 from .protocol import ALL, Outputs, Pieces, Where
 from .tensor import Tensor
@@ -146,7 +146,7 @@ class _Following:
         """Return what the family needs of a block, with zeros for the holes and their weights."""
         weights: Array | float = 1.0 if self.own is None else self.own(values, where)
         if not (observed := values == values).all():
-            values = zero_where_not(observed, values)
+            values = without_nan(values)
             weights = observed if self.own is None else np.where(observed, weights, 0.0)
         model = reconstruct(rows_of(self.factors, where), memory_order(values))
         scales = self.majorizer.scales

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 from sk_corap._algebra.entries import values_at
 from sk_corap._algebra.matrices import solve_damped, solve_min_norm
 from sk_corap._kernels import interrupts, poisson, rows
+from sk_corap._sources.decoding import without_nan
 from sk_corap._sparse import slices
 from sk_corap._sparse.slices import Slices
 
@@ -100,3 +101,17 @@ def test_many_rows_get_their_solutions_of_least_norm(has_singular_row):
     rhs, grams = (targets * designs).sum(axis=1), designs.swapaxes(1, 2) @ designs
     wanted = (np.linalg.pinv(designs) @ targets)[..., 0]
     np.testing.assert_allclose(solve_min_norm(rhs, grams, 1e-12), wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, complex])
+def test_holes_get_zeros_in_every_layout(rng, dtype):
+    whole = np.where(rng.random((5, 6, 7)) < 0.3, np.nan, rng.normal(size=(5, 6, 7))).astype(dtype)
+    whole.flags.writeable = False
+    for values in (
+        whole,
+        whole.T,
+        whole.transpose(1, 0, 2),
+        whole[::-1, 1:, ::2],
+        whole[:1, :, :1],
+    ):
+        np.testing.assert_array_equal(without_nan(values), np.nan_to_num(values), strict=True)
