@@ -8,8 +8,8 @@ A factor is stored one column after another, so that the inner loops run along a
 The factors of all modes follow each other in one flat array. Only the products with the
 tensor are computed in its precision, and everything else is in double precision.
 
-Usually there is one array. Several follow each other in flat arrays too, and have the
-factor of their first mode in common.
+Usually there is one array. Several have the factor of their first mode in common, and
+one precision.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -124,15 +124,22 @@ cdef inline index pair(index r, index s) noexcept nogil:
 cdef class Tree:
     """The layout of a dimension tree: two matrix products serve all the modes of a sweep.
 
-    The tensor is seen as a matrix, whose rows are the modes before `cut`. Its entries and
-    its work space begin where those of the `previous` tree end.
+    The tensor is seen as a matrix, whose rows are the modes before `cut`. Its work space
+    begins where that of the `previous` tree ends.
     """
 
     cdef index[::1] shape, starts
     cdef index order, cut, width, n_rows, n_columns, longer
-    cdef index first_entry, last_entry, first_work
+    cdef index first_work
+    cdef const float[::1] singles  # One of these two holds the entries.
+    cdef const double[::1] doubles
 
-    def __cinit__(self, shape, index width, Tree previous):
+    def __cinit__(self, tensor, index width, Tree previous):
+        shape = tensor.shape
+        if tensor.dtype == np.float32:
+            self.singles = tensor.ravel()
+        else:
+            self.doubles = tensor.ravel()
         self.shape = np.array(shape, np.intp)
         self.starts = np.zeros(len(shape) + 1, np.intp)
         self.order, self.width, self.cut = len(shape), width, 1
@@ -146,8 +153,7 @@ cdef class Tree:
         self.n_columns = self.size(self.cut, self.order)
         self.longer = max(self.n_rows, self.n_columns)
         if previous is not None:
-            self.first_entry, self.first_work = previous.last_entry, previous.work_size()
-        self.last_entry = self.first_entry + self.n_rows * self.n_columns
+            self.first_work = previous.work_size()
 
     cdef index sides(self, index cut) noexcept nogil:
         return self.size(0, cut) + self.size(cut, self.order)
@@ -187,9 +193,7 @@ cdef void kronecker(
         size *= tree.shape[mode]
 
 
-cdef void mttkrp(
-    Tree tree, const floating[::1] tensor, floating[::1] work, index mode, double* out
-) noexcept nogil:
+cdef void mttkrp(Tree tree, floating[::1] work, index mode, double* out) noexcept nogil:
     """Contract all modes but one with their factors. The modes must be asked for in order."""
     cdef bint is_row = mode < tree.cut
     cdef index first = 0 if is_row else tree.cut
@@ -206,7 +210,10 @@ cdef void mttkrp(
     cdef floating* column = span(work, base + (2 * width + 2) * longer, length)
     cdef floating* current
     if mode == first:
-        current = span(tensor, tree.first_entry, kept * gone)
+        if floating is float:
+            current = span(tree.singles, 0, kept * gone)
+        else:
+            current = span(tree.doubles, 0, kept * gone)
         if is_row:
             for r in range(width):
                 kronecker(tree, work, r, tree.cut, tree.order, products + r * gone)
@@ -489,7 +496,7 @@ cdef class Model:
     def __cinit__(self, layout, settings, double[::1] factors, Model previous):
         cdef index rank = settings.rank, mode, longest = 1, n_grams = settings.n_grams
         cdef bint is_first = previous is None
-        self.order, self.rank, self.ridge = len(layout.shape), rank, settings.ridge
+        self.order, self.rank, self.ridge = len(layout.values.shape), rank, settings.ridge
         self.previous, self.factors, self.bases = previous, factors, layout.bases
         self.lengths, self.basis_starts = layout.lengths, layout.basis_starts
         self.nonnegative = layout.nonnegative
@@ -499,17 +506,17 @@ cdef class Model:
             longest = max(longest, self.lengths[mode])
             if mode:
                 self.starts[mode], self.end = self.end, self.end + rank * self.lengths[mode]
-        self.tree = Tree(layout.shape, rank, None if is_first else previous.tree)
+        self.tree = Tree(layout.values, rank, None if is_first else previous.tree)
         self.weight_tree = None if is_first else previous.weight_tree
-        self.is_weighted = len(layout.weight_shape) > 0
+        self.is_weighted = layout.weights is not None
         if self.is_weighted:
-            self.weight_tree = Tree(layout.weight_shape, pair(rank, 0), self.weight_tree)
+            self.weight_tree = Tree(layout.weights, pair(rank, 0), self.weight_tree)
             self.packed = np.empty(pair(rank, 0))
         self.equations = Equations(
             rank, longest, n_grams, settings.damping, settings.hals_rounds
         )
         self.grams = np.empty(self.order * rank * rank)
-        self.reduced, self.ridges = np.empty(rank * max(layout.shape)), np.empty(rank)
+        self.reduced, self.ridges = np.empty(rank * max(layout.values.shape)), np.empty(rank)
 
     cdef inline double* factor(self, index mode) noexcept nogil:
         return span(self.factors, self.starts[mode], self.rank * self.lengths[mode])
@@ -702,30 +709,25 @@ cdef void refresh(
 
 
 cdef void pose(
-    Model model,
-    index mode,
-    const floating[::1] tensor,
-    const floating[::1] weights,
-    floating[::1] work,
-    floating[::1] weight_work,
+    Model model, index mode, floating[::1] work, floating[::1] weight_work
 ) noexcept nogil:
     """Set up one array's normal equations for a mode, with the ridge."""
     cdef index r, rank = model.rank, n = model.lengths[mode], short = model.tree.shape[mode]
     model.equations.length = n
     cdef double* out = model.equations.rows(model.equations.right)
     if model.basis(mode) == NULL:
-        mttkrp(model.tree, tensor, work, mode, out)
+        mttkrp(model.tree, work, mode, out)
     else:
-        mttkrp(model.tree, tensor, work, mode, span(model.reduced, 0, rank * short))
+        mttkrp(model.tree, work, mode, span(model.reduced, 0, rank * short))
         product(rank, n, short, &model.reduced[0], model.basis(mode), out, False)
     model.equations.by_row = model.is_weighted and model.weight_tree.shape[mode] > 1
     if model.equations.by_row:
         out = span(model.equations.grams, 0, pair(rank, 0) * n)
-        mttkrp(model.weight_tree, weights, weight_work, mode, out)
+        mttkrp(model.weight_tree, weight_work, mode, out)
     else:
         if model.is_weighted:
             out = span(model.packed, 0, pair(rank, 0))
-            mttkrp(model.weight_tree, weights, weight_work, mode, out)
+            mttkrp(model.weight_tree, weight_work, mode, out)
         model.shared_gram(mode)
     for r in range(rank):
         model.ridges[r] = 0
@@ -735,30 +737,18 @@ cdef void pose(
             model.equations.add_ridge(r, model.ridges[r])
 
 
-cdef void pose_shared(
-    Model model,
-    const floating[::1] tensor,
-    const floating[::1] weights,
-    floating[::1] work,
-    floating[::1] weight_work,
-) noexcept nogil:
+cdef void pose_shared(Model model, floating[::1] work, floating[::1] weight_work) noexcept nogil:
     """Begin a sweep, and sum the equations that all arrays have for their first mode."""
     cdef index mode
     for mode in range(model.order):
         refresh(model, mode, work, weight_work)
-    pose(model, 0, tensor, weights, work, weight_work)
+    pose(model, 0, work, weight_work)
     if model.previous is not None:
-        pose_shared(model.previous, tensor, weights, work, weight_work)
+        pose_shared(model.previous, work, weight_work)
         model.equations.add(model.previous.equations)
 
 
-cdef double sweep_own(
-    Model model,
-    const floating[::1] tensor,
-    const floating[::1] weights,
-    floating[::1] work,
-    floating[::1] weight_work,
-) noexcept nogil:
+cdef double sweep_own(Model model, floating[::1] work, floating[::1] weight_work) noexcept nogil:
     """Update the other modes of every array, and return the gain.
 
     What the models add to the data's sum of squares is left in `sq_residual`.
@@ -767,7 +757,7 @@ cdef double sweep_own(
     cdef double gain = 0
     refresh(model, 0, work, weight_work)
     for mode in range(1, model.order):
-        pose(model, mode, tensor, weights, work, weight_work)
+        pose(model, mode, work, weight_work)
         gain += model.equations.update(
             model.factor(mode), model.nonnegative[mode], mode + 1 == model.order
         )
@@ -780,7 +770,7 @@ cdef double sweep_own(
     for r in range(rank):
         model.sq_residual -= model.ridges[r] * model.sq_column(mode, r)
     if model.previous is not None:
-        gain += sweep_own(model.previous, tensor, weights, work, weight_work)
+        gain += sweep_own(model.previous, work, weight_work)
         model.sq_residual += model.previous.sq_residual
     return gain
 
@@ -789,15 +779,11 @@ include "projections.pxi"
 
 
 def als(
-    const floating[::1] tensor,
-    const floating[::1] weights,
-    layouts,
-    double[::1] factors,
-    double[::1] history,
-    settings,
-    poll,
+    const floating[::1] like, layouts, double[::1] factors, double[::1] history, settings, poll
 ):
     """Sweep `factors` in place, at most once for each entry of `history`.
+
+    The arrays of the `layouts` are in C order, and have the precision of `like`.
 
     Returns the number of sweeps, the number of the reason to stop, the ridge penalty and
     the last gain. `history` gets the squared residual after each sweep. `poll` is called
@@ -818,7 +804,7 @@ def als(
         weight_work = np.empty(model.weight_tree.work_size(), dtype)
     cdef Projections projections = None
     if settings.samples is not None:
-        projections = Projections(settings.samples, tensor.base, model.rank)
+        projections = Projections(settings.samples, layouts[0].values.ravel(), model.rank)
 
     cdef index size = model.end, n_bytes = model.end * sizeof(double)
     cdef double[::1] copies = np.empty(3 * size)
@@ -837,9 +823,9 @@ def als(
             memcpy(start, current, n_bytes)
             if projections is not None:
                 projections.update(model)
-            pose_shared(model, tensor, weights, work, weight_work)
+            pose_shared(model, work, weight_work)
             gain = model.equations.update(model.factor(0), model.nonnegative[0], False)
-            gain += sweep_own(model, tensor, weights, work, weight_work)
+            gain += sweep_own(model, work, weight_work)
             model.sq_residual += sq_norm
             total = model.balance(rounding)
             loss, doubt = model.sq_residual + model.penalty, precision * (sq_norm + total)

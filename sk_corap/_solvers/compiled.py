@@ -66,13 +66,12 @@ def _run(problem: Problem, start: Factors, stop: Stop) -> Solution:
         samples = each[0].values
         each = [each[0]._replace(values=np.empty((len(samples), rank, samples.shape[2])))]
     # The kernel takes the shared mode, which is factor 0, as the first of every array.
+    dtype = np.result_type(*(arrays.values for arrays in each))
     layouts = [
-        _layout(arrays, start, tuple(sorted(term.modes)), problem)
+        _layout(arrays, start, tuple(sorted(term.modes)), problem, dtype)
         for arrays, term in zip(each, problem.terms)
     ]
-    values = _flat([arrays.values for arrays in each])
-    weights = _flat([values[:0], *(a.weights for a in each if a.weights is not None)])
-    eps = float(np.finfo(values.dtype).eps)
+    eps = float(np.finfo(dtype).eps)
     rounding = max(problem.rounding, (30 * eps) ** 2 * problem.sq_norm)
     settings = SimpleNamespace(
         rank=rank,
@@ -93,15 +92,8 @@ def _run(problem: Problem, start: Factors, stop: Stop) -> Solution:
     )
     flat = np.concatenate([factor.T for factor in start], axis=None, dtype=np.float64)
     history = np.empty(min(stop.most, _LONGEST_RUN))
-    count, reason, cost, gain = als(
-        values,
-        weights.astype(values.dtype, copy=False),
-        layouts,
-        flat,
-        history,
-        settings,
-        raise_if_cancelled,
-    )
+    like = np.empty(0, dtype)
+    count, reason, cost, gain = als(like, layouts, flat, history, settings, raise_if_cancelled)
     factors, at = [], 0
     for factor in start:
         factors.append(flat[at : at + factor.size].reshape(rank, -1).T)
@@ -115,13 +107,9 @@ def _run(problem: Problem, start: Factors, stop: Stop) -> Solution:
     return Solution(step, history[:count].tolist(), reasons[reason])
 
 
-def _flat(arrays: list[Array]) -> Array:
-    """Join arrays end to end, with no copy if only one has any entries."""
-    filled = [array for array in arrays if array.size] or arrays
-    return filled[0].ravel() if len(filled) == 1 else np.concatenate(filled, axis=None)
-
-
-def _layout(arrays: Arrays, start: Factors, numbers: Modes, problem: Problem) -> Any:
+def _layout(
+    arrays: Arrays, start: Factors, numbers: Modes, problem: Problem, dtype: np.dtype
+) -> Any:
     """Describe the arrays' shapes, and refuse any that do not go together."""
     values, weights, bases = arrays[:3]
     rank, modes, factors = start[0].shape[1], range(values.ndim), [start[m] for m in numbers]
@@ -141,7 +129,8 @@ def _layout(arrays: Arrays, start: Factors, numbers: Modes, problem: Problem) ->
     held: list[Array] = [bases[mode].T for mode in sorted(bases)]
     sizes = [0, *(bases[mode].size if mode in bases else 0 for mode in modes)]
     return SimpleNamespace(
-        shape=values.shape,
+        values=np.ascontiguousarray(values, dtype),
+        weights=None if weights is None else np.ascontiguousarray(weights, dtype),
         weight_shape=weight_shape,
         lengths=np.array(lengths, np.intp),
         bases=np.concatenate([np.empty(0), *held], axis=None),
