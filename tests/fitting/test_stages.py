@@ -275,3 +275,21 @@ def test_slices_of_counts_that_hold_each_other_in_the_wrong_component_are_freed(
     freed = CountStrategy().with_lost_terms(problem, stuck, rng)
     assert stuck.loss > 2 * best.loss
     assert problem.deviance(freed) == pytest.approx(best.loss, rel=1e-3)
+
+
+def test_a_trial_on_counts_pools_what_two_models_have_found(rng):
+    factors = [np.kron(np.eye(4), np.ones((length, 1))) for length in (3, 2, 2)]
+    counts = rng.poisson(20 * dense(np.ones(4), factors)).astype(float)
+    problem = Problem((Term(open_data(Tensor.of(counts), POISSON), POISSON),))
+    search, best = (
+        Search(problem, CountStrategy(), 4, 1e12, rng),
+        solve(problem, factors, Stop(5, 0)),
+    )
+    for kept, other in ([0, 1], [2, 3]), ([2, 3], [0, 1]):
+        halves = [np.c_[f[:, kept], np.tile(f[:, other].sum(axis=1), (2, 1)).T] for f in factors]
+        search.add(solve(problem, halves, Stop(5, 0)), "random")
+    assert search.optima[0].solution.loss > 2 * best.loss
+    search.optima.sort(key=lambda optimum: optimum.solution is search._last)
+    found, _ = search._trial((1, 0))
+    assert found.start == "crossed"
+    assert found.solution.loss == pytest.approx(best.loss, rel=1e-3)
