@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import dense, design, low_rank, punch, unfold
 
 from sk_corap import CoRAPCPD, CoupledCPD
+from sk_corap._data.holes import Holed
 from sk_corap.exceptions import MissingDataWarning, UndeterminedWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::sk_corap.exceptions.UndeterminedWarning")
@@ -142,10 +143,19 @@ def test_samples_that_lack_a_block_have_no_wider_scores(rng):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_all_seeds_hold_out_the_same_entries_and_search_under_their_ridge(rng):
+def test_all_seeds_hold_out_the_same_entries_and_search_under_their_ridge(monkeypatch, rng):
+    held_out, folds = Holed.held_out, []
+
+    def recorded(*arguments):
+        rest, fold = held_out(*arguments)
+        folds.append(fold.sq_norm)
+        return rest, fold
+
+    monkeypatch.setattr(Holed, "held_out", recorded)
     signal = low_rank((40, 12, 6), 2, noise=2.0)[0]
     X = np.where(rng.random((40, 1, 6)) < 0.6, np.nan, signal)
     models = [CoRAPCPD(3, random_state=seed).fit(X) for seed in range(4)]
+    assert folds == folds[:1] * 4
     assert len({model.alpha_ for model in models}) == 1
     for model in models:
         stages = [record["stage"] for record in model.trace_]
