@@ -29,12 +29,16 @@ _TENSORLY_ITERATIONS = 100  # its default stops here if it has not converged
 
 @dataclass(frozen=True)
 class Rules:
-    """A tuned peer has `cap` seconds a seed, or twice our time if that is more."""
+    """A tuned peer has `cap` seconds a seed, or twice our time if that is more.
+
+    Our process may be a fork, unless the fit is so short that it would mostly show a fork's cost.
+    """
 
     rank: int
     cap: float
     n_seeds: int = 3
     nonnegative: bool = False
+    forks: bool = True
 
 
 def race(X, rules, peers):
@@ -42,9 +46,8 @@ def race(X, rules, peers):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "X.npy")
         np.save(path, X)
-        # Only our first call is timed, and a small fit would mostly show the cost of a fork.
-        seeds, forks = range(1, 1 + rules.n_seeds), X.size > 10**7
-        ours = [isolated(_time_ours, path, rules, seed, forks=forks) for seed in seeds]
+        seeds = range(1, 1 + rules.n_seeds)
+        ours = [isolated(_time_ours, path, rules, seed, forks=rules.forks) for seed in seeds]
         target = median(row["fit"] for row in ours) - SLACK
         rules = replace(rules, cap=max(rules.cap, 2 * median(row["seconds"] for row in ours)))
         yield from (row | {"limit": rules.cap} for row in ours)
