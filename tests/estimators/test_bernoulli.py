@@ -1,6 +1,7 @@
 """Zeros and ones, alone and beside blocks of other kinds."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -47,13 +48,14 @@ def test_the_model_is_the_most_probable_one_under_its_prior(holes, alpha, rng):
         assert_allclose(slope, alpha * factor, atol=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:scipy.optimize:DeprecationWarning")  # from scikit-learn 1.6
 def test_new_scores_are_a_logistic_regression_and_score_is_the_deviance_explained(rng):
     X, _ = planted(rng, (40, 20, 10))
     model, new = pickle.loads(pickle.dumps(fitted(X[:34]))), X[34:]
     rows, scales = design(model.factors_[1:]), model.weights_ ** (2 / 3)
     regression = LogisticRegression(fit_intercept=False, tol=1e-10)
-    wanted = [regression.fit(rows * scales, x).coef_[0] * scales for x in unfold(new, 0)]
+    with warnings.catch_warnings():  # scikit-learn 1.6 passes options that SciPy has deprecated.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        wanted = [regression.fit(rows * scales, x).coef_[0] * scales for x in unfold(new, 0)]
     assert_allclose(scores := model.transform(new), wanted, rtol=2e-3, atol=1e-2)
     chances = model.inverse_transform(scores).ravel()
     assert_allclose(chances, expit(scores @ rows.T).ravel())
