@@ -127,9 +127,8 @@ def _sketched_basis(
         (basis,), spectrum = random_bases(sums, mode, width, [order], rng)
         if spectrum[rank - 1] > policy.SINGLE_PRECISION_RANGE * spectrum[0]:
             break
-    if (
-        len(basis) < tensor.shape[mode]
-    ):  # The sketch has the fibres' subspace, and a read the basis.
+    if len(basis) < tensor.shape[mode]:
+        # The sketch gives the subspace of the fibres, and one read of the data gives the basis.
         basis = orthonormalize(tensor.astype(dtype).correlate(sums.project({mode: basis}), mode))
     return basis, dtype
 
@@ -154,9 +153,8 @@ def _cores(
     found = [{mode: basis} for basis in random_bases(sketch, mode, width, orders, rng)[0]]
     for order, own in zip(orders, found):
         for other in whole:
-            own[other] = random_bases(Tensor.of(sketch.project(own)), other, width, [order], rng)[
-                0
-            ][0]
+            (basis,), _ = random_bases(Tensor.of(sketch.project(own)), other, width, [order], rng)
+            own[other] = basis
     del sketch
     for order, own in zip(orders, found):
         reduced, left = Tensor.of(tensor.project(own)), [m for m in modes if m not in own]

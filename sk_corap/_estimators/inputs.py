@@ -61,7 +61,7 @@ def describe_input(X: Any, tensor: Tensor) -> dict[str, Any]:
         given = (X.shape if hasattr(X, "shape") else open_array(X).shape)[1:]
     sample = [int(length) for length in given] or list(tensor.shape[1:])
     scratch = BaseEstimator()
-    if _is_frame(X):
+    if is_frame(X):
         validate_data(scratch, X, skip_check_array=True)
     names, coords = labels_of(X, len(tensor.shape))
     # Under `sample_shape`, the columns are no mode. scikit-learn keeps them if they are strings.
@@ -86,8 +86,8 @@ def open_like(
     The factors' rows follow the data's labels, which copies no data, unless `reorder_data` asks
     for the reverse.
     """
-    takes_rows, is_frame = len(estimator._input_shape) == 1, _is_frame(X)
-    if takes_rows and is_frame:  # only the names are checked, as numbered columns may be absent
+    takes_rows, has_columns = len(estimator._input_shape) == 1, is_frame(X)
+    if takes_rows and has_columns:  # only the names are checked, as numbered columns may be absent
         validate_data(estimator, X, skip_check_array=True, reset=False, ensure_2d=False)
     if estimator._flat_labels is not None and len(getattr(X, "shape", ())) == 2:
         X = aligned(X, default_labels(2)[0], [np.empty(0), estimator._flat_labels], blanked)
@@ -98,7 +98,7 @@ def open_like(
     factors = [f[rows[mode]] if mode in rows else f for mode, f in enumerate(estimator.factors_)]
     tensor = open_array(X)
     shape, expected = tensor.shape, tuple(len(factor) for factor in factors[1:])
-    if takes_rows and len(shape) == 2 and not (is_frame or rows):
+    if takes_rows and len(shape) == 2 and not (has_columns or rows):
         # scikit-learn compares the number of columns, and needs no values for that.
         validate_data(estimator, np.broadcast_to(0.0, shape), skip_check_array=True, reset=False)
     if estimator.sample_shape is not None and shape[1:] == (prod(expected),):
@@ -139,5 +139,6 @@ def _coords_for(estimator: Any, X: Any) -> list[Array]:
     return shared_labels(names, coords, X) if n_seen == 1 else coords
 
 
-def _is_frame(X: Any) -> bool:
+def is_frame(X: Any) -> bool:
+    """Return whether `X` is a data frame, of any library."""
     return hasattr(type(X), "columns")  # on the type, as a DataArray may have a mode of that name

@@ -65,6 +65,11 @@ class Start:
     is_unique: bool = False
     is_searched: bool = False
 
+    @property
+    def validated_ridge(self) -> float:
+        """The ridge that held-out entries chose on the way to this start, or else zero."""
+        return self.alpha if self.held_out and self.alpha else 0.0
+
 
 @dataclass(frozen=True)
 class Options:

@@ -38,18 +38,15 @@ def validated_optima(job: Job, start: Start) -> Finalists:
     is_cheap = has_cheap_search(job)
     if job.options.to_confirm or not is_cheap:
         start = validated(job, start)
-    if not _is_shrunk(start):
+    if not start.validated_ridge:
         finalists = best_optima(job, start)
-        if not _is_shrunk(start := validated(job, finalists.starts[0])):
+        start = validated(job, finalists.starts[0])
+        if not start.validated_ridge:
             starts = [replace(each, held_out=start.held_out) for each in finalists.starts]
             return finalists._replace(starts=starts)
     if is_cheap:
         start = best_optima(job.with_options(alpha=start.alpha), start).starts[0]
     return Finalists([start])
-
-
-def _is_shrunk(start: Start) -> bool:
-    return bool(start.held_out and start.alpha)
 
 
 def validated(job: Job, start: Start) -> Start:
@@ -91,11 +88,11 @@ def validated(job: Job, start: Start) -> Start:
 def _like(job: Job, start: Start, earlier: Start) -> Start:
     """Take the ridge of an earlier attempt's validation, so that the two can be compared."""
     start = replace(start, held_out=earlier.held_out)
-    if not (earlier.held_out and earlier.alpha):
+    if not (ridge := earlier.validated_ridge):
         return start
     steps = path(job, job.posed, start.factors)
-    found = next(each for alpha, each in steps if alpha < 1.5 * earlier.alpha)
-    return _shrunk(job, start, earlier.alpha, found.factors)
+    found = next(each for alpha, each in steps if alpha < 1.5 * ridge)
+    return _shrunk(job, start, ridge, found.factors)
 
 
 def _shrunk(job: Job, start: Start, alpha: float, factors: Factors) -> Start:

@@ -128,7 +128,7 @@ def matches(problem: Problem, first: Factors, second: Factors) -> Array:
 
 def _loss(job: Job, fit: Fit) -> float:
     """Measure a fit by the user's own ridge or the held-out one, and by the same families."""
-    problem = job.with_ridge(fit.alpha) if fit.start.held_out and fit.start.alpha else job.problem
+    problem = job.with_ridge(fit.alpha) if fit.start.validated_ridge else job.problem
     is_own = not any(term.family.learnt for term in problem.terms)
     deviance = fit.refined.deviance if is_own else problem.deviance(fit.refined.factors)
     is_open = any(kind.needs_tuning for kind in problem.penalties.values())

@@ -14,6 +14,7 @@ from .. import _validation as check
 from .._callbacks import reported
 from .._estimators.block_inputs import dict_by_block, require_names
 from .._estimators.blocks import Blocks
+from .._estimators.inputs import is_frame
 from .._estimators.weights import sample_weights, tensor_block
 from .._kinds import open_array
 from .._labels import aligned, as_output, default_labels, labels_of, sample_index
@@ -329,15 +330,15 @@ class MultiwayScaler(OneToOneFeatureMixin, TransformerMixin, Versioned):
                 "with ragged=True."
             )
         takes_rows = self.mean_.ndim == 1 or self._flat_labels is not None
-        if names and takes_rows and _is_frame(X):
+        if names and takes_rows and is_frame(X):
             validate_data(self, X, skip_check_array=True, reset=False, ensure_2d=False)
         # `set_output` names the columns x0, x1, ... unless they were strings.
-        with suppress(*([ValueError] if _is_frame(X) and not names else [])):
+        with suppress(*([ValueError] if is_frame(X) and not names else [])):
             if self._flat_labels is not None and len(getattr(X, "shape", ())) == 2:
                 X = aligned(X, default_labels(2)[0], [np.empty(0), self._flat_labels], blanked)
             X = aligned(X, self.mode_names_, self.mode_coords_, blanked)
         shape, expected = open_array(X).shape, self.mean_.shape
-        if names and takes_rows and len(shape) == 2 and not _is_frame(X):
+        if names and takes_rows and len(shape) == 2 and not is_frame(X):
             validate_data(self, _table_of(X, shape), skip_check_array=True, reset=False)
         flat = self.sample_shape is not None and shape[1:] == (prod(expected),)
         if shape[1:] != expected and not flat:
@@ -387,13 +388,9 @@ def _unscale(values: Array, mean: Array, scale: Array) -> Array:
     return values * scale + mean
 
 
-def _is_frame(X: Any) -> bool:
-    return hasattr(type(X), "columns")  # on the type, as a DataArray may have a mode of that name
-
-
 def _table_of(X: Any, shape: Shape) -> Any:
     """Return what scikit-learn needs to note the columns, which is no values."""
-    return X if _is_frame(X) else np.broadcast_to(0.0, shape)
+    return X if is_frame(X) else np.broadcast_to(0.0, shape)
 
 
 def _labelled(values: Array, X: Any, index: Any) -> Any:

@@ -161,7 +161,7 @@ class Fits:
 
     def needs_ridge(self, fit: Fit) -> bool:
         """Tell whether a fit has added a ridge because its components would cancel each other."""
-        is_for_holes = fit.start.held_out is not None and bool(fit.start.alpha)
+        is_for_holes = bool(fit.start.validated_ridge)
         is_added = self.options.alpha is None and fit.alpha > 0 and not is_for_holes
         return is_added and (
             fit.problem.is_complete
